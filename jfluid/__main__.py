@@ -1,0 +1,5 @@
+"""`python -m jfluid`."""
+
+from jfluid.cli import main
+
+raise SystemExit(main())

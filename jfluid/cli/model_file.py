@@ -1,0 +1,138 @@
+"""Model files, in TOML or JSON."""
+
+import difflib
+import inspect
+import json
+import math
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from jfluid.models.finite import OnOff, Source, superpose
+from jfluid.models.queue import FluidQueue
+from jfluid.numerics import files
+
+FORMAT = 1
+MAX_FILE_BYTES = 64 * 2**20
+
+_KINDS: dict[str, Any] = {"on_off": OnOff, "matrix": Source}
+_KEYS = ("format", "source", "capacity", "buffer")
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The keys of a model file."""
+    text = files.decode(files.read_bytes(path, MAX_FILE_BYTES))
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        kind = "JSON" if is_json else "TOML"
+        raise ValueError(f"{path} is not valid {kind}: {error}.{_hint(text, error)}") from error
+    if not isinstance(document, dict):
+        raise ValueError(f"{path} must hold keys and values, such as capacity and source.")
+    version = document.get("format", FORMAT)
+    if version != FORMAT:
+        raise ValueError(f"{path} has format {version!r}, but this jfluid reads format {FORMAT}.")
+    _require_known(document, _KEYS, "the model file")
+    return document
+
+
+def queue_of(document: dict[str, Any]) -> FluidQueue:
+    """The queue that a model file describes."""
+    source = source_of(document)
+    _require_present(document, ("capacity",), "the model file")
+    capacity = document["capacity"]
+    if isinstance(capacity[0] if isinstance(capacity, list) and capacity else capacity, dict):
+        capacity = source_of(document, "capacity")
+    else:
+        _require_numbers(capacity, "capacity")
+    buffer = document.get("buffer")
+    buffer = math.inf if buffer is None else buffer
+    _require_numbers(buffer, "buffer")
+    return FluidQueue(source, capacity, buffer)
+
+
+def source_of(document: dict[str, Any], key: str = "source") -> Any:
+    """The source under a key. A list of them is superposed."""
+    _require_present(document, (key,), "the model file")
+    entry = document[key]
+    if not isinstance(entry, list):
+        return _one_source(entry, key)
+    sources = [_one_source(table, f"{key}.{i}") for i, table in enumerate(entry)]
+    return sources[0] if len(sources) == 1 else superpose(*sources)
+
+
+def _one_source(table: Any, place: str) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f'{place} must be a table with keys, such as kind = "on_off".')
+    parameters = {kind: _parameters(constructor) for kind, constructor in _KINDS.items()}
+    if "kind" not in table:
+        _require_known(table, {"kind", *(p for ps in parameters.values() for p in ps)}, place)
+        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(_KINDS)}.")
+    kind = str(table["kind"])
+    _require_known([kind], _KINDS, place, "kind")
+    arguments = {key: value for key, value in table.items() if key != "kind"}
+    _require_known(arguments, parameters[kind], place)
+    required = [name for name, p in parameters[kind].items() if p.default is p.empty]
+    _require_present(arguments, required, place)
+    for name, value in arguments.items():
+        _require_numbers(value, f"{place}.{name}")
+    try:
+        return _KINDS[kind](**arguments)
+    except ValueError as error:
+        raise ValueError(f"In {place}: {error}") from error
+
+
+def _parameters(constructor: Any) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(constructor.__init__).parameters.items())[1:])
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} stands twice")
+        table[key] = value
+    return table
+
+
+def _hint(text: str, error: Exception) -> str:
+    number = re.search(r"line (\d+)", str(error))
+    lines = text.split("\n")
+    line = lines[min(int(number[1]), len(lines)) - 1].strip() if number else ""
+    if re.search(r"[=:]\s*\d+,\d", line):
+        return f" In {line[:60]!r}, write numbers with a decimal point and no thousands marks."
+    if re.search("[“”‘’]", line):
+        return f" In {line[:60]!r}, use straight quotation marks."
+    return f" The line is {line[:60]!r}." if line else ""
+
+
+def _require_known(
+    given: Collection[str], known: Collection[str], place: str, noun: str = "key"
+) -> None:
+    for name in given:
+        if name in known:
+            continue
+        if name in _KEYS and noun == "key":
+            advice = f"In TOML, {name} must stand above the first [table]."
+        elif nearest := difflib.get_close_matches(name.lower(), list(known), 1, 0.5):
+            advice = f"Did you mean {nearest[0]!r}?"
+        else:
+            advice = f"The {noun}s are {', '.join(known)}."
+        raise ValueError(f"Unknown {noun} {name!r} in {place}. {advice}")
+
+
+def _require_present(table: Collection[str], needed: Collection[str], place: str) -> None:
+    if missing := [repr(name) for name in needed if name not in table]:
+        raise ValueError(f"Missing from {place}: {', '.join(missing)}.")
+
+
+def _require_numbers(value: Any, place: str) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _require_numbers(item, place)
+    elif isinstance(value, bool) or not isinstance(value, int | float):
+        advice = " Write it without quotation marks." if isinstance(value, str) else ""
+        raise ValueError(f"{place} must be a number, but is {str(value)[:40]!r}.{advice}")

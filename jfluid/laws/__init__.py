@@ -1,0 +1,1 @@
+"""The questions: check the input, choose a method, present the answer."""

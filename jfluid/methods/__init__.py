@@ -1,0 +1,1 @@
+"""One algorithm a file, close to its paper: arrays in, arrays out."""

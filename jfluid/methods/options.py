@@ -1,0 +1,30 @@
+"""The methods that a user can ask for, each with its own options."""
+
+import dataclasses
+
+import jax
+
+from jfluid.models.checks import as_count
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Recurrence:
+    """Sericola's recurrence: non-negative terms only, and an error that is a true bound.
+
+    With λ the largest rate of leaving a state, it takes a little over λt steps, and its cost
+    grows as their square.
+
+    Args:
+        max_steps: The most steps to take. By default, as many as the tolerance needs, or 511
+            if λ or t is traced, which serves λt up to 330.
+        detect_stationarity: Stop computing the parts that seem to have settled (Sericola 1998,
+            section 3). This is a heuristic: with it, `error` is an estimate and not a bound.
+    """
+
+    max_steps: int | None = None
+    detect_stationarity: bool = False
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            object.__setattr__(self, "max_steps", as_count(self.max_steps, "max_steps"))

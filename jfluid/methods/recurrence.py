@@ -1,0 +1,221 @@
+"""The transient law by Sericola's recurrence, for an unlimited buffer that starts empty."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfluid.methods import theorem1, uniformization
+from jfluid.methods.options import Recurrence
+from jfluid.methods.pruning import Stage
+from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, map_points
+from jfluid.methods.theorem1 import EPOCH, Problem, State
+from jfluid.methods.uniformization import Model, Setup
+from jfluid.numerics import bernstein, poisson, progress
+from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.tracing import as_constant, backend, bucket, known, when
+
+_REPORT_EVERY = 5e7  # states times cells
+
+
+class Polynomials(NamedTuple):
+    """The sum (2): a polynomial for each time, group of states and triangle."""
+
+    coefficients: Float[Array, "times groups triangles cells"]
+    degree: Int[Array, " triangles"]
+    edges: Float[Array, " triangles+1"]
+    t: Float[Array, " times"]
+    mass: Float[Array, "times groups"]  # the probability of the group
+    truncation: Float[Array, " times"]  # an absolute error
+    rounding: Float[Array, ""]  # a relative error
+
+
+@functools.partial(jax.jit, static_argnames="stage")
+def _reshape(state: State, stage: Stage) -> State:
+    def fitted(array: Array) -> Array:
+        array = array[..., : stage.triangles, :]
+        return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, stage.cells - array.shape[-1])])
+
+    fading = state.fading[: stage.triangles]
+    return state._replace(row=fitted(state.row), total=fitted(state.total), fading=fading)
+
+
+def _without_faded(state: State, stage: Stage) -> Stage:
+    """Section 3: drop the triangles from N_j on, searching from the top."""
+    fading = known(state.fading)
+    live = len(state.fading) if fading is None else np.flatnonzero(~fading).max(initial=0) + 1
+    return stage._replace(triangles=min(stage.triangles, bucket(int(live), 2), len(state.fading)))
+
+
+@as_constant
+def _run(setup: Setup, t: Float[Array, " times"], by_state: bool = False) -> Polynomials:
+    problem, stages, states = setup.problem, setup.stages, len(setup.start)
+    groups, first = (states if by_state else 1), stages[0]
+    uniformization.require_room(states, stages, len(t) * groups)
+    state = State(
+        n=np.asarray(0),
+        law=setup.start,
+        row=np.zeros((states, *first)),
+        total=np.zeros((len(t), groups, *first)),
+        mass=np.zeros((len(t), groups)),
+        settled=np.False_,
+        fading=np.zeros(first.triangles, bool),
+    )
+    xp, report = backend(problem.rows), progress.listener.get()
+    ends: list[State] = []
+    done = 0
+    for stage in stages:
+        if ends:
+            stage = _without_faded(state, stage) if problem.settle is not None else stage
+            state = _reshape(state, stage)
+        stride = stage.cells
+        if report is not None:
+            stride = EPOCH * math.ceil(_REPORT_EVERY / EPOCH / state.row.size)
+        for stop in [*range(done + stride, stage.cells, stride), stage.cells]:
+            state = theorem1.advance(problem, state, xp.minimum(stop, problem.rows))
+            if report is not None:
+                report(min(int(state.n) / int(problem.rows), 1.0) ** 2)
+        ends.append(state._replace(row=None, law=None))
+        done = stage.cells
+    return _collect(problem, ends, t, setup.dropped)
+
+
+@jax.jit
+def _collect(problem: Problem, ends: list[State], t: Array, dropped: Array) -> Polynomials:
+    """Take each triangle's polynomial from the last stage that had it."""
+    last, triangles = ends[-1], ends[0].total.shape[2]
+    coefficients = jnp.zeros((*last.total.shape[:2], triangles, last.total.shape[3]))
+    degree = jnp.zeros(triangles, int)
+    rows = jnp.arange(coefficients.shape[-1])
+    later = poisson.pmf(rows, problem.mean_steps[:, None]) * (rows < problem.rows)
+    for state in ends:
+        _, _, width, cells = state.total.shape
+        # After a triangle is dropped, its P(Q <= x) is the whole of the remaining mass.
+        rest = (later * (rows >= state.n)).sum(1)[:, None, None, None]
+        rest = rest * problem.complement * (jnp.arange(cells) < state.n)
+        coefficients = coefficients.at[..., :width, :cells].set(state.total + rest)
+        degree = degree.at[:width].set(state.n - 1)
+    truncation = poisson.tail_bound(problem.rows, problem.mean_steps) + dropped
+    rounding = (3 * last.n + 64) * ROUNDOFF
+    if problem.settle is not None:
+        rounding, truncation = rounding + problem.settle[0], truncation + problem.settle[1]
+    truncation = lax.stop_gradient(jnp.where(problem.edges[-1] > 0, truncation, 0.0) * (t > 0))
+    edges = problem.edges[: triangles + 1]
+    return Polynomials(coefficients, degree, edges, t, last.mass, truncation, rounding)
+
+
+@jax.jit
+def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, Estimate]:
+    """The tabulated function and the size of its slope, on (times, points, groups)."""
+    _, groups, _, cells = table.coefficients.shape
+
+    def at(time: Array, x: Array) -> tuple[Array, Array, Array]:
+        ends = table.edges * table.t[time]
+        j = (ends[1:] <= x).sum()
+        inside, j = (j < len(table.degree)) & (x >= 0), jnp.minimum(j, len(table.degree) - 1)
+        width = jnp.where(inside, ends[j + 1] - ends[j], 1.0)
+        y = jnp.where(inside, (x - ends[j]) / width, 0.0)
+        rest = jnp.where(inside, (ends[j + 1] - x) / width, 1.0)
+        row, n = table.coefficients[time, :, j], table.degree[j]
+        lower = bernstein.basis(cells, n - 1, jnp.maximum(y, 0), jnp.maximum(rest, 0))
+        # One step of de Casteljau's algorithm gives the value and the slope from the same weights.
+        following = jnp.pad(row[:, 1:], [(0, 0), (0, 1)])
+        value = (rest * row + y * following) @ lower
+        slope = n * ((following - row) @ lower) / width
+        value = jnp.where(inside, value, jnp.where(x < 0, table.mass[time], beyond))
+        return value, jnp.where(inside, slope, 0.0), inside * n / width + jnp.zeros_like(value)
+
+    value, slope, steepest = map_points(at, x, groups * cells)
+    slope = slope * (2 * beyond - 1)
+    error = table.truncation[:, None, None] + table.rounding * value
+    # x and the ends of its triangle are rounded too.
+    placing = 4 * ROUNDOFF * jnp.abs(x[..., None] * slope)
+    # Rounding errors shared by neighbouring coefficients cancel in their difference.
+    noise = table.truncation[:, None, None] + 16 * ROUNDOFF * value
+    return Estimate(value, error + placing), Estimate(slope, steepest * noise)
+
+
+@jax.jit
+def _total(estimate: Estimate) -> Estimate:
+    return Estimate(estimate.value[..., 0], estimate.error[..., 0])
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _moment(table: Polynomials, order: int) -> Estimate:
+    """∫ k x^(k−1) P(Q > x) dx, with x = t (low + width y) in each triangle."""
+    low, width = table.edges[:-1], jnp.diff(table.edges)
+    terms = (
+        math.comb(order - 1, m)
+        * low ** (order - 1 - m)
+        * width ** (m + 1)
+        * bernstein.moment(table.coefficients[:, 0], table.degree, m)
+        for m in range(order)
+    )
+    value = order * table.t**order * jnp.stack(list(terms)).sum((0, 2))
+    reach = (table.t * table.edges[-1]) ** order
+    return Estimate(value, table.truncation * reach + table.rounding * value)
+
+
+class RecurrenceSolution(Solution):
+    """One pass gives P(Q_t > x) for every x and t. `cdf` and `joint_sf` take a pass each."""
+
+    model: Model
+    setup: Setup
+    table: Polynomials
+    stages: tuple[Stage, ...] = eqx.field(static=True)
+    options: Recurrence = eqx.field(static=True)
+    tolerance: Tolerance = eqx.field(static=True)
+
+    def __init__(self, model: Model, options: Recurrence, tolerance: Tolerance) -> None:
+        setup = uniformization.set_up(model, options, tolerance)
+        self.model, self.options, self.tolerance = model, options, tolerance
+        self.setup, self.stages = setup._replace(stages=()), setup.stages
+        self.table = _run(setup, model.t)
+
+    def _complement(self, x: Points) -> tuple[Estimate, Estimate]:
+        problem = self.setup.problem._replace(complement=np.True_)
+        setup = self.setup._replace(problem=problem, stages=self.stages)
+        return _evaluate(_run(setup, self.model.t), x, 1.0)
+
+    def sf(self, x: Points) -> Estimate:
+        return _total(_evaluate(self.table, x, 0.0)[0])
+
+    def cdf(self, x: Points) -> Estimate:
+        return _total(self._complement(x)[0])
+
+    def pdf(self, x: Points) -> Estimate:
+        sf, density = _evaluate(self.table, x, 0.0)
+        left_tail = sf.value > 0.999  # differences of numbers near 1 have lost their digits
+        other = when(left_tail, lambda: self._complement(x)[1], density)
+        return _total(jax.tree.map(lambda a, b: jnp.where(left_tail, a, b), other, density))
+
+    def joint_sf(self, x: Points) -> Estimate:
+        table = _run(self.setup._replace(stages=self.stages), self.model.t, by_state=True)
+        value, error = _evaluate(table, x, 0.0)[0]
+        zeros = jnp.zeros((*x.shape, len(self.model.net)))
+        error = (zeros + self.setup.dropped).at[..., self.setup.kept].set(error)
+        return Estimate(zeros.at[..., self.setup.kept].set(value), error)
+
+    def moment(self, order: int) -> Estimate:
+        return _moment(self.table, order)
+
+    def scale(self) -> Float[Array, " times"]:
+        return self.model.scale()
+
+    def top(self) -> Float[Array, " times"]:
+        return self.model.top()
+
+    def jumps(self) -> Float[Array, "times jumps"]:
+        return self.model.jumps()
+
+    def down_to(self, probability: float) -> Solution:
+        rtol, atol = self.tolerance
+        if rtol * probability >= atol or rtol == 0:
+            return self
+        return RecurrenceSolution(self.model, self.options, Tolerance(rtol, rtol * probability))

@@ -1,0 +1,244 @@
+"""Setting up Sericola's recurrence: λ, the length of the series, the triangles and the stages.
+
+Values that are known are used to make the job smaller. Traced ones get the general layout: one
+triangle for each state, and a cap on the steps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfluid.methods import pruning
+from jfluid.methods.options import Recurrence
+from jfluid.methods.pruning import Stage
+from jfluid.methods.row import Uniformized
+from jfluid.methods.solution import Tolerance
+from jfluid.methods.theorem1 import EPOCH, Problem
+from jfluid.models.generator import Links
+from jfluid.numerics import poisson
+from jfluid.numerics.limits import MAX_STEPS, require_memory
+from jfluid.numerics.tracing import backend, bucket, is_traced, known, plain, visible
+
+DEFAULT_ROWS = 512
+_SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
+_PARTING = 1e-10
+# Pruning must spare what a derivative needs, so it plans as if each parameter were this larger.
+_NUDGE = 1e-9
+
+
+class Model(NamedTuple):
+    """The input of the recurrence."""
+
+    links: Links
+    net: Float[Array, " states"]
+    start: Float[Array, " states"]
+    t: Float[Array, " times"]
+
+    def jumps(self) -> Float[Array, "times jumps"]:
+        """The levels reached by staying in one state, and 0."""
+        xp = backend(self.t, self.net)
+        return plain(self.t)[:, None] * xp.append(0.0, xp.where(self.net > 0, self.net, 0.0))
+
+    def top(self) -> Float[Array, " times"]:
+        """The highest of them."""
+        return self.jumps().max(1)
+
+    def scale(self) -> Float[Array, " times"]:
+        """The same, made positive."""
+        top = self.top()
+        return backend(top).where(top > 0, top, 1.0)
+
+
+class Setup(NamedTuple):
+    """A job, ready to run."""
+
+    problem: Problem
+    start: Float[Array, " kept"]
+    kept: Int[Array, " kept"]
+    dropped: Float[Array, ""]  # the error that pruning causes
+    stages: tuple[Stage, ...]
+
+
+def uniform_rate(exits: Float[Array, " states"], t: Float[Array, " times"]) -> Float[Array, ""]:
+    """λ. Any λ above the exit rates is exact, so it is a constant, and at least 1 / t."""
+    exits, t = visible(exits), visible(t)
+    xp = backend(exits, t)
+    horizon = xp.max(t, initial=0.0)
+    rate = xp.maximum(exits.max(), 1 / xp.where(horizon > 1e-300, horizon, 1.0))
+    return lax.stop_gradient(rate) if is_traced(rate) else rate
+
+
+def _uniformize(links: Links, rate: Float[Array, ""], kept: np.ndarray) -> Uniformized:
+    """P = I + Q / λ on the kept states. What jumps to the others is lost."""
+    xp = backend(links, rate)
+    stay = 1 - links.out.sum(0)[kept] / rate
+    if links.other is None:
+        matrix = links.into[np.ix_(kept, kept)] / rate + xp.diag(stay)
+        return Uniformized(None, matrix, matrix.T)
+    number = np.full(links.other.shape[1], -1)
+    number[kept] = np.arange(len(kept))
+    other = number[np.asarray(links.other)[:, kept]]
+    into, out = (xp.where(other < 0, 0.0, r[:, kept] / rate) for r in (links.into, links.out))
+    other = np.vstack([number[kept], np.maximum(other, 0)])
+    return Uniformized(other, xp.vstack([stay, into]), xp.vstack([stay, out]))
+
+
+@jax.custom_jvp
+def _part_ties(net: Float[Array, " states"]) -> Float[Array, " states"]:
+    """The net rates. Under differentiation, tied positive ones are parted slightly, downward.
+
+    Tied states share a triangle, but each has its own derivative, which needs its own triangle.
+    """
+    return net
+
+
+@_part_ties.defjvp
+def _part_ties_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (net,) = primals
+    fixed = lax.stop_gradient(net)
+    order = jnp.argsort(fixed, stable=True)
+    ladder = (1 + _PARTING) ** jnp.arange(len(net))
+    lowered = (lax.cummin(fixed[order] / ladder, reverse=True) * ladder)[jnp.argsort(order)]
+    moved = (fixed > 0) & (lowered < fixed * (1 - 1e-14))
+    return net + jnp.where(moved, lowered - fixed, 0.0), tangents[0]
+
+
+@functools.partial(jax.jit, static_argnames="triangles")
+def _traced_edges(net: Float[Array, " states"], triangles: int) -> tuple[Array, Array]:
+    """One triangle for each filling state, and then empty ones."""
+    net = _part_ties(net)
+    order = jnp.argsort(jnp.where(net > 0, net, jnp.inf), stable=True)[:triangles]
+    last = order[jnp.clip((net > 0).sum() - 1, 0, triangles - 1)]
+    order = jnp.where(net[order] > 0, order, last)
+    return net, jnp.append(0.0, jnp.where(net[order] > 0, net[order], 0.0))
+
+
+def _edges(net: Float[Array, " states"]) -> tuple[Array, Array]:
+    """The net rates, and the edges of the triangles."""
+    values = known(net)
+    if values is None:
+        return _traced_edges(net, len(net))
+    rising = np.sort(values[values > 0]) if is_traced(net) else np.unique(values[values > 0])
+    triangles = min(bucket(max(len(rising), 1), 2), len(values))
+    if is_traced(net):
+        return _traced_edges(net, triangles)
+    return net, np.pad(np.append(0.0, rising), (0, triangles - len(rising)), "edge")
+
+
+def _planning_chain(model: Model, rate: np.ndarray, kept: np.ndarray) -> tuple[Uniformized, Array]:
+    into, out, start = (visible(a) for a in (model.links.into, model.links.out, model.start))
+    chain = _uniformize(Links(model.links.other, into, out), rate, kept)
+    nudged = chain._replace(into=chain.into + is_traced(model.links) * _NUDGE / len(chain.into))
+    if chain.other is not None:  # a link that leads nowhere points at state 0, and stays shut
+        nudged = nudged._replace(into=np.where(chain.other == 0, chain.into, nudged.into))
+    return nudged, start[kept] + is_traced(model.start) * _NUDGE * (start[kept] == 0)
+
+
+def _likely_states(model: Model, rate: np.ndarray, rows: int, budget: float) -> tuple:
+    everything = np.arange(len(model.net))
+    expected = pruning.visits(*_planning_chain(model, rate, everything), rows)
+    kept, lost = pruning.likely_states(np.asarray(expected), budget / 2)
+    return kept, (lost + budget / 2 if len(kept) < len(everything) else 0.0)
+
+
+def _rows_needed(mean: Array, budget: float, max_steps: int | None) -> tuple[Array, int]:
+    """The rows of the series, and a static bound on them."""
+    if not is_traced(mean):
+        rows = poisson.terms_needed(max(float(mean), 1.0), budget)
+        rows = rows if max_steps is None else min(rows, max_steps + 1)
+        return np.asarray(min(rows, 2**62)), rows
+    cap = DEFAULT_ROWS if max_steps is None else max_steps + 1
+    ends = jnp.arange(EPOCH, min(cap, MAX_STEPS) + EPOCH, EPOCH)
+    short = poisson.tail_bound(ends, mean) > budget
+    return jnp.minimum(EPOCH * (short.sum() + 1), cap), cap
+
+
+def require_room(states: int, stages: tuple[Stage, ...], outputs: int) -> None:
+    """Refuse a job whose rows and sums do not fit. A row is held about ten times over."""
+    numbers = max((10 * states + 3 * outputs) * s.triangles * s.cells for s in stages)
+    require_memory(
+        numbers + outputs * stages[0].triangles * stages[-1].cells,
+        f"The recurrence, with {states:,} states, {stages[0].triangles:,} filling rates and "
+        f"{stages[-1].cells:,} steps,",
+        "Ask for fewer or shorter times, or a looser tolerance.",
+    )
+
+
+def _require_steps(rows: int, mean: Array, states: int) -> None:
+    if rows > MAX_STEPS + 1:
+        reach = "" if is_traced(mean) else f" to reach λt = {float(mean):.3g}"
+        raise ValueError(
+            f"The recurrence needs {rows:,.6g} steps{reach}, and the limit is {MAX_STEPS:,}. Its "
+            f"rows would take over {80 * states * rows / 2**30:,.3g} GB of memory. "
+            "Ask for a shorter time."
+        )
+
+
+def _budget(tolerance: Tolerance) -> float:
+    """Half of atol goes, in three parts, to cutting the series, the states and the triangles."""
+    return min(max(tolerance.atol, _SMALLEST_ATOL), 1.0) / 6
+
+
+def _series(model: Model, options: Recurrence, tolerance: Tolerance) -> tuple[Array, Array, int]:
+    """λ, and the rows that the whole chain needs."""
+    rate = uniform_rate(visible(model.links.out).sum(0), model.t)
+    mean = rate * visible(model.t).max(initial=0.0)
+    rows, most = _rows_needed(mean, _budget(tolerance), options.max_steps)
+    _require_steps(most, mean, len(model.net))
+    return rate, rows, most
+
+
+def is_prunable(model: Model, options: Recurrence, tolerance: Tolerance) -> bool:
+    """Whether the values are known, and the job so large that planning it pays."""
+    most = _series(model, options, tolerance)[2]
+    if any(known(leaf) is None for leaf in jax.tree.leaves(model)):
+        return False
+    net = visible(model.net)
+    return len(net) * len(np.unique(net[net > 0])) * most**2 > 4 * pruning.STAGE_COST
+
+
+def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
+    """Size the job for an absolute error of atol."""
+    budget, kept, dropped = _budget(tolerance), np.arange(len(model.net)), 0.0
+    exits, horizon = visible(model.links.out).sum(0), visible(model.t).max(initial=0.0)
+    rate, rows, most = _series(model, options, tolerance)
+    net, edges = _edges(model.net)
+    can_prune = is_prunable(model, options, tolerance)
+    if can_prune and most >= poisson.terms_needed(max(float(rate * horizon), 1.0), budget):
+        kept, dropped = _likely_states(model, rate, most, 2 * budget)
+        rate = uniform_rate(exits[kept], model.t)
+        rows, most = _rows_needed(rate * horizon, budget, options.max_steps)
+        net, edges = _edges(model.net[kept])
+
+    triangles = len(edges) - 1
+    if can_prune:
+        require_room(len(kept), (Stage(triangles, 2 * EPOCH),), len(model.t))
+        epochs = pruning.row_length(most, 2) // EPOCH
+        chain, start = _planning_chain(model, rate, kept)
+        bounds = pruning.exceedances(chain, start, visible(net), visible(edges), epochs)
+        stages, cut = pruning.plan(np.asarray(bounds), len(kept), most, budget)
+        dropped += cut
+    elif is_traced(rows):
+        lengths = {pruning.row_length(n) for n in (most // 4, most) if n >= min(most, 64)}
+        stages = [Stage(triangles, length) for length in sorted(lengths)]
+    elif len(kept) * triangles * most**2 > 4 * pruning.STAGE_COST:
+        stages = pruning.cheapest_stages(np.full(most // EPOCH + 1, triangles), len(kept), most)
+    else:
+        stages = [Stage(triangles, pruning.row_length(most, 1))]
+
+    require_room(len(kept), tuple(stages), len(model.t))
+    problem = Problem(
+        chain=_uniformize(model.links, rate, kept),
+        net=net,
+        edges=edges,
+        mean_steps=rate * model.t,
+        rows=rows,
+        complement=np.False_,
+        settle=np.array(tolerance) / 4 if options.detect_stationarity else None,
+    )
+    return Setup(problem, model.start[kept], kept, np.asarray(dropped), tuple(stages))

@@ -1,0 +1,115 @@
+"""Checks of a generator matrix, and its sparse form."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfluid.models.checks import Flag, as_floats, require, require_states
+from jfluid.numerics.tracing import backend, is_traced, known, plain
+
+# Wide enough for rates typed to four digits, such as 0.3333 + 0.3333 against 0.6667.
+_TYPED_ROUNDING = 2e-4
+
+
+class Links(NamedTuple):
+    """The transitions of a chain, as each state's neighbours.
+
+    State s has the neighbours `other[:, s]`, which jump to it at the rates `into[:, s]` and
+    which it jumps to at the rates `out[:, s]`. With `other` None, neighbour w is state w.
+    """
+
+    other: Int[np.ndarray, "width states"] | None
+    into: Float[Array, "width states"]
+    out: Float[Array, "width states"]
+
+
+def without_diagonal(matrix: Any) -> Any:
+    """The transition rates alone."""
+    return backend(matrix).where(np.eye(len(matrix), dtype=bool), 0.0, plain(matrix))
+
+
+def with_diagonal(rates: Any) -> Any:
+    """The generator that has these transition rates."""
+    return rates - backend(rates).diag(rates.sum(1))
+
+
+def as_generator(value: Any) -> Any:
+    """A checked generator with its diagonal recomputed. NaN if it is traced and invalid."""
+    require_states(max(getattr(value, "shape", ()), default=0), "generator")
+    matrix = as_floats(value, "generator")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"generator must be a square matrix, but has shape {matrix.shape}.")
+    check_transition_rates(matrix)
+    generator = with_diagonal(without_diagonal(matrix))
+    values = known(matrix)
+    if values is None:
+        return generator * backend(matrix).where(_balanced(matrix).all(), 1.0, np.nan)
+    if not _balanced(values).all():
+        raise ValueError(_describe_imbalance(values))
+    return generator
+
+
+def check_transition_rates(matrix: Any) -> Flag:
+    """Check the off-diagonal entries, which are the parameters."""
+    diagonal = np.eye(len(matrix), dtype=bool)
+    return require(
+        matrix,
+        "generator",
+        lambda v: (abs(v) < np.inf) & ((v >= 0) | diagonal),
+        "finite, and not negative off the diagonal",
+    )
+
+
+def _balanced(matrix: Any) -> Any:
+    diagonal = matrix.diagonal()
+    return (diagonal == 0) | (abs(matrix.sum(1)) <= -_TYPED_ROUNDING * diagonal)
+
+
+def _describe_imbalance(matrix: np.ndarray) -> str:
+    row = int(np.argmin(_balanced(matrix)))
+    problem = f"Row {row} of generator sums to {matrix[row].sum():.6g}, but must sum to zero. "
+    if (matrix >= 0).all() and any(np.allclose(matrix.sum(a), 1, atol=1e-3) for a in (0, 1)):
+        return problem + (
+            "It looks like a matrix P of transition probabilities: for steps of length dt, "
+            "the generator is (P - I) / dt."
+        )
+    if _balanced(matrix.T).all():
+        return problem + (
+            "Its columns do, so it looks transposed: entry [i, j] is the rate from i to j."
+        )
+    return problem + "Set the diagonal to zero to have it computed."
+
+
+def links_of(generator: Any) -> Links:
+    """Neighbour lists if the matrix is sparse and concrete: a zero entry has a derivative too."""
+    rates = without_diagonal(generator)
+    if not is_traced(rates):
+        linked = (rates != 0) | (rates.T != 0)
+        width, states = max(int(linked.sum(1).max()), 1), np.arange(len(rates))
+        if 3 * width < len(rates):
+            other = np.argsort(~linked, axis=1, kind="stable")[:, :width].T
+            return Links(other, rates[other, states], rates[states, other])
+    return Links(None, rates, rates.T)
+
+
+def require_one_closed_class(generator: Any, remedy: str) -> None:
+    """Refuse a chain whose long-run behaviour depends on its start, if the rates are known."""
+    values = known(generator)
+    if values is None:
+        return
+    linked = values > 0
+    if linked.diagonal(1).all() and linked.diagonal(-1).all():
+        return
+    from scipy.sparse import csgraph, csr_array
+
+    count, label = csgraph.connected_components(csr_array(linked), connection="strong")
+    origin, target = np.nonzero(linked)
+    closed = np.setdiff1d(np.arange(count), label[origin][label[origin] != label[target]])
+    if len(closed) > 1:
+        classes = sorted(np.flatnonzero(label == c).tolist() for c in closed)
+        shown = [str(c if len(c) <= 8 else [*c[:8], "..."]).replace("'", "") for c in classes[:6]]
+        raise ValueError(
+            f"The chain has {len(closed)} closed classes of states, {', '.join(shown)}, so it has "
+            f"no single stationary distribution. {remedy}"
+        )

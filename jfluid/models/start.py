@@ -1,0 +1,80 @@
+"""Where a queue starts, and the times at which it is observed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfluid.models import checks
+from jfluid.models.checks import Flag
+from jfluid.models.finite import FiniteSource
+from jfluid.models.queue import FluidQueue
+from jfluid.numerics.limits import MAX_POINTS
+from jfluid.numerics.tracing import backend, known, plain, visible
+
+_SUM_TOLERANCE = 2e-4  # as for a generator's rows: probabilities typed to four digits
+
+
+def as_initial(initial: Any, source: FiniteSource) -> tuple[Float[Array, " states"], Flag]:
+    """The distribution of the first state, from a state, a distribution or None."""
+    size = source._size
+    if initial is None:
+        return plain(source._equilibrium("Say where it starts, with `initial`.")), True
+    start = checks.as_floats(initial, "initial")
+    if start.ndim == 0:
+        state = visible(start)
+        valid = checks.require(
+            state,
+            "initial",
+            lambda i: (i >= 0) & (i < size) & (i % 1 == 0),
+            f"a state from 0 to {size - 1}, or a distribution over them",
+        )
+        return (state == np.arange(size)).astype(np.float64), valid
+    if start.shape != (size,):
+        raise ValueError(
+            f"initial must be a state, or a distribution of shape ({size},), "
+            f"but has shape {start.shape}."
+        )
+    total = start.sum()
+    valid = checks.require_non_negative(start, "initial") & checks.require(
+        total, "The sum of initial", lambda s: abs(s - 1) <= _SUM_TOLERANCE, "1"
+    )
+    # The divisor is a constant, so the derivative by initial[i] is the answer from state i.
+    return start / (lax.stop_gradient(total) if known(total) is None else known(total)), valid
+
+
+def as_level(level: Any, queue: FluidQueue, name: str = "level") -> tuple[Float[Array, ""], Flag]:
+    """A content that the buffer can hold."""
+    level = checks.as_floats(level, name)
+    checks.require_scalar(level, name)
+    valid = checks.require_non_negative(level, name)
+    content, buffer = visible(level), visible(queue.buffer)
+    if backend(content, buffer) is not np:
+        return level, valid & (content <= buffer)
+    if content > buffer:
+        raise ValueError(f"{name} is {content}, but the buffer holds only {buffer}.")
+    return level, valid
+
+
+def as_points(values: Any, name: str, times: int = 1) -> Any:
+    """Times or levels of any shape, within the limit on the size of a result."""
+    count = math.prod(getattr(values, "shape", ())) * times
+    if count <= MAX_POINTS:
+        values = checks.as_floats(values, name)
+        count = values.size * times
+    if count > MAX_POINTS:
+        raise ValueError(
+            f"With this {name} the result has {count:,} points, and the limit is {MAX_POINTS:,}."
+        )
+    return values
+
+
+def as_times(t: Any) -> tuple[Float[Array, "*t"], Any]:
+    """The times, with any bad traced one set to 0, and a flag for each."""
+    t = as_points(t, "t")
+    if checks.require_non_negative(t, "t") is True:
+        return t, np.ones(t.shape, bool)
+    valid = (t >= 0) & (t < np.inf)
+    return backend(t).where(valid, t, 0.0), valid

@@ -1,0 +1,102 @@
+"""Linear algebra on M-matrices, without a subtraction.
+
+A matrix is given by the negatives of its off-diagonal entries and by its row sums. Elimination
+then takes each pivot from a row sum, as Grassmann, Taksar and Heyman do, so every entry of the
+inverse has a small relative error, however tiny it is and however near singular the matrix.
+LAPACK offers no such thing, and its batched calls can deadlock in JAX 0.10.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+_BLOCK = 32
+
+RESTART = 1e-250
+"""The relative rate of a jump to anywhere, which makes any chain irreducible and costs no digit."""
+
+
+def off_diagonal(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The matrix with zeros on its diagonal."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)
+
+
+def assemble(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
+    """The matrix whose off-diagonal entries are −links and whose rows add up to `sums`."""
+    links = off_diagonal(links)
+    return jnp.diag(sums + links.sum(1)) - links
+
+
+def _eliminate(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
+    """Gauss-Jordan elimination in place, with the row sums as one more column."""
+    n = len(sums)
+    columns = jnp.arange(n + 1)
+
+    def step(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+        row = jnp.where(columns == k, 1, row) / jnp.where(columns > k, row, 0).sum()
+        updated = jnp.where(columns == k, 0, table) + column * row
+        return jnp.where(columns[:n, None] == k, row, updated)
+
+    return lax.fori_loop(0, n, step, jnp.column_stack([links, sums]))[:, :n]
+
+
+def _eliminate_blocks(
+    links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]
+) -> Inexact[Array, "n n"]:
+    """The same elimination, a block at a time, so that matrix products do most of the work."""
+    n, extra = len(sums), -len(sums) % _BLOCK
+    table = jnp.column_stack([jnp.pad(links, (0, extra)), jnp.pad(sums, (0, extra), "edge")])
+    table = table.at[n:, -1].set(1)
+    columns = jnp.arange(n + extra + 1)
+
+    def step(block: Array, table: Array) -> Array:
+        k = block * _BLOCK
+        rows = lax.dynamic_slice_in_dim(table, k, _BLOCK, 0)
+        onward = jnp.where(columns >= k + _BLOCK, rows, 0).sum(1)
+        pivot = _eliminate(lax.dynamic_slice_in_dim(rows, k, _BLOCK, 1), onward)
+        rows = lax.dynamic_update_slice_in_dim(pivot @ rows, pivot, k, 1)
+        kept = jnp.where((columns >= k) & (columns < k + _BLOCK), 0, table)
+        updated = kept + lax.dynamic_slice_in_dim(table, k, _BLOCK, 1) @ rows
+        return lax.dynamic_update_slice_in_dim(updated, rows, k, 0)
+
+    return lax.fori_loop(0, (n + extra) // _BLOCK, step, table)[:n, :n]
+
+
+@jax.custom_jvp
+def inverse(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
+    """The inverse of `assemble(links, sums)`. The diagonal of `links` is ignored."""
+    return (_eliminate if len(sums) <= 2 * _BLOCK else _eliminate_blocks)(links, sums)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -result @ assemble(*tangents) @ result
+
+
+def typical_rate(rates: Float[Array, "n n"]) -> Float[Array, ""]:
+    """A positive scale for a chain's transition rates, as a constant."""
+    top = lax.stop_gradient(off_diagonal(rates).max())
+    return jnp.where(top > 0, top, 1.0)
+
+
+@jax.custom_jvp
+def equilibrium(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The stationary distribution of a chain, or NaN if it has several closed classes."""
+    # Row i is the limiting distribution from state i.
+    limits = RESTART * inverse(rates / typical_rate(rates), jnp.full(len(rates), RESTART))
+    pi = limits.sum(0) / limits.sum()
+    return jnp.where(jnp.abs(limits - pi).max() < 1e-9, pi, jnp.nan)
+
+
+@equilibrium.defjvp
+def _equilibrium_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (rates,), (change,) = primals, tangents
+    pi = equilibrium(rates)
+    # Any leak makes the generator invertible; one at the likeliest state loses fewest digits.
+    leak = jnp.where(jnp.arange(len(pi)) == jnp.argmax(pi), typical_rate(rates), 0.0)
+    shift = -pi @ assemble(change, jnp.zeros_like(pi)) @ inverse(rates, leak)
+    return pi, shift - pi * shift.sum()

@@ -1,0 +1,74 @@
+"""Poisson probabilities with a small relative error at any mean.
+
+`jax.scipy.stats.poisson` subtracts logarithms of size k log k, which costs four digits at
+k = 1000, and has no derivative at mean 0. This is the saddle-point form of Loader (2000).
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+_SERIES_FROM = 16
+_SMALL_SCALES = np.array([k**k / math.factorial(k) * math.exp(-k) for k in range(_SERIES_FROM)])
+
+
+def _at_own_mean(k: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Poisson(k; k), by Stirling's series."""
+    n = jnp.maximum(k, _SERIES_FROM)
+    r = 1 / n**2
+    stirling = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / n
+    small = jnp.asarray(_SMALL_SCALES)[jnp.clip(k, 0, _SERIES_FROM - 1).astype(int)]
+    return jnp.where(k < _SERIES_FROM, small, jnp.exp(-stirling) / jnp.sqrt(2 * jnp.pi * n))
+
+
+def _deviance(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """k log(k / mean) + mean − k, by a series where its terms cancel."""
+    v = (k - mean) / (k + mean)
+    series = jnp.zeros_like(v)
+    for odd in range(27, 1, -2):
+        series = (series + 1 / odd) * v**2
+    near = (k - mean) * v + 2 * k * v * series
+    far = k * jnp.log(k / mean) + mean - k
+    return jnp.where(k == 0, mean, jnp.where(jnp.abs(v) < 0.25, near, far))
+
+
+@jax.custom_jvp
+def _pmf(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(k < 0, 0.0, _at_own_mean(k) * jnp.exp(-_deviance(k, mean)))
+
+
+@_pmf.defjvp
+def _pmf_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    k, mean = primals
+    value = _pmf(k, mean)
+    return value, (_pmf(k - 1, mean) - value) * tangents[1]
+
+
+def pmf(k: ArrayLike, mean: ArrayLike) -> Float[Array, "..."]:
+    """P(N = k), which is 0 for negative k."""
+    return _pmf(jnp.asarray(k, float), jnp.asarray(mean, float))
+
+
+def tail_bound(k: ArrayLike, mean: ArrayLike) -> Float[Array, "..."]:
+    """An upper bound on P(N >= k): the terms fall faster than a geometric series."""
+    ratio = jnp.asarray(mean) / (jnp.asarray(k) + 1)
+    return jnp.where(ratio < 1, jnp.minimum(pmf(k, mean) / (1 - ratio), 1.0), 1.0)
+
+
+def terms_needed(mean: float, tolerance: float) -> int:
+    """The least k whose `tail_bound` is within the tolerance."""
+
+    def enough(k: int) -> bool:
+        log_pmf = k * math.log(mean) - mean - math.lgamma(k + 1)
+        return log_pmf - math.log1p(-mean / (k + 1)) <= math.log(tolerance)
+
+    if mean > 1e12:  # beyond every limit, and beyond the precision of the logarithms
+        return int(min(mean, 1e300))
+    low, high = int(mean), int(mean + 40 * math.sqrt(mean) + 400)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high

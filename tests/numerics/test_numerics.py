@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+
+from jfluid.numerics import mmatrix, poisson, roots, sweeps
+from tests.oracles import seeds
+
+
+def test_poisson_keeps_its_digits_at_any_mean():
+    pairs = [(0, 0.0), (1, 0.0), (0, 3.0), (7, 1e-9), (15, 20.0), (1100, 1e3), (99_000, 1e5)]
+    k, mean = np.array(pairs).T
+    with mpmath.workdps(40):
+        exact = [mpmath.mpf(m) ** n * mpmath.exp(-m) / mpmath.factorial(n) for n, m in pairs]
+    np.testing.assert_allclose(jax.jit(poisson.pmf)(k, mean), np.array(exact, float), rtol=3e-14)
+
+
+def test_the_series_is_as_long_as_the_paper_says():
+    assert poisson.terms_needed(500.0, 1e-5) - 1 in (598, 599)  # N = 598, or one to spare
+
+
+@pytest.mark.parametrize("size", [5, 70])
+def test_inverse_of_a_nearly_singular_matrix_is_right_in_every_entry(size):
+    rng = np.random.default_rng(0)
+    links = np.diag(10 ** rng.uniform(-4, 0, size - 1), 1) + np.diag(np.ones(size - 1), -1)
+    sums = np.eye(size)[0] * 1e-30
+    with mpmath.workdps(200):
+        matrix = -mpmath.matrix(links)
+        for i in range(size):
+            matrix[i, i] = mpmath.fsum(links[i]) + sums[i]
+        exact = np.array(mpmath.lu_solve(matrix, np.eye(size)[-1]).tolist(), float)
+    np.testing.assert_allclose(jax.jit(mmatrix.inverse)(links, sums)[:, -1:], exact, rtol=1e-13)
+
+
+@jax.jit
+def both_sides(up, gain, u, v, n, ends):
+    runs = sweeps.prepare(up, 1 - gain, gain, 64)
+    y = sweeps.solve(runs, sweeps.tile(u), n, *ends)
+    back, *back_ends = sweeps.solve_transposed(runs, sweeps.tile(v), n)
+    return sweeps.untile(y), sweeps.untile(back), jnp.stack(back_ends)
+
+
+@given(seeds)
+def test_sweeps_match_a_loop_and_their_own_transpose(seed):
+    rng = np.random.default_rng(seed)
+    n, up = rng.integers(64), np.arange(3) < np.arange(4)[:, None]
+    gain, ends = rng.choice([0, 1e-9, 0.1, 0.7, 1], (4, 3)), rng.random((2, 4))
+    u, v = (rng.random((4, 3, 64)) * (np.arange(64) < stop) for stop in (n, n + 1))
+    expected = np.zeros_like(u)
+    for line in range(4):
+        for value, segments, step in (
+            (ends[0, line], range(line), 1),
+            (ends[1, line], range(2, line - 1, -1), -1),
+        ):
+            for j in segments:
+                ks = range(n + 1)[::step]
+                expected[line, j, ks[0]] = value
+                for k in ks[1:]:
+                    value = (1 - gain[line, j]) * value + u[line, j, k - (step > 0)]
+                    expected[line, j, k] = value
+    y, back, back_ends = map(np.asarray, both_sides(up, gain, u, v, n, ends))
+    np.testing.assert_allclose(y, expected, rtol=1e-13, atol=1e-140)
+    assert (y * v).sum() == pytest.approx((u * back).sum() + (ends * back_ends).sum(), rel=1e-13)
+
+
+def test_root_finder_copes_with_scales_and_jumps():
+    where = np.array([1e-12, 3.0, 1e15])
+    start = np.zeros(3), np.ones(3)
+    smooth = roots.first_crossing(lambda x: 1 - (x / where) ** 3, *start, 1e-12)
+    stepped = roots.first_crossing(lambda x: jnp.where(x < where, 1.0, -1.0), *start, 1e-12)
+    np.testing.assert_allclose([smooth, stepped], [where, where], rtol=2e-12)
+    assert (stepped >= where).all()

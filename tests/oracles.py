@@ -1,0 +1,104 @@
+"""Right answers that share no code with jfluid, and models to try them on."""
+
+import json
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import strategies
+
+import jfluid as jf
+
+ROOT = Path(__file__).parents[1]
+seeds = strategies.integers(0, 2**32 - 1)
+
+
+def cases(*groups, where=lambda case: True):
+    everything = json.loads((ROOT / "tests" / "cases.json").read_text())
+    chosen = [c for c in everything if c["group"] in groups and where(c)]
+    return [pytest.param(c, id=f"{c['name']}-{c['quantity']}") for c in chosen]
+
+
+def source_of(case):
+    arguments = dict(case["source"])
+    kind, as_matrix = arguments.pop("kind"), arguments.pop("as_matrix", False)
+    source = {"on_off": jf.OnOff, "matrix": jf.Source}[kind](**arguments)
+    return jf.Source(source.generator, source.rates) if as_matrix else source
+
+
+def queue_of(case):
+    return jf.FluidQueue(source_of(case), case["capacity"], case.get("buffer", np.inf))
+
+
+def assert_matches(result, case):
+    np.testing.assert_allclose(result, case["values"], rtol=case["rtol"], atol=case["atol"])
+
+
+def pick_derivative(gradient, case):
+    source = gradient.source
+    return source.rates if case["quantity"] == "d_sf/d_rates" else source.generator[0, 1]
+
+
+def random_chain(seed, states=4):
+    """Transition rates, input rates around a capacity of 2, often tied or equal to it, a start."""
+    rng = np.random.default_rng(seed)
+    jumps = rng.uniform(0.1, 1, (states, states)) * (rng.random((states, states)) < 0.7)
+    jumps += 0.2 * np.roll(np.eye(states), 1, 1)
+    np.fill_diagonal(jumps, 0)
+    rates = rng.integers(0, 5, states) + rng.random(states) * (rng.random(states) < 0.5)
+    return jumps, rates, rng.dirichlet(np.ones(states))
+
+
+def theorem1(jumps, net, start, rate, rows, number=float):
+    """b[n][j][k][state], cell by cell as the paper prints it, and the edges of the triangles."""
+    states = range(len(net))
+    net, law = [number(d) for d in net], [number(a) for a in start]
+    p = [[number(q) / rate for q in row] for row in jumps]
+    for i in states:
+        p[i][i] = 1 - sum(p[i][j] for j in states if j != i)
+    edges, table = [0, *sorted({d for d in net if d > 0})], []
+    for n in range(rows):
+        b = [[[0] * len(net) for _ in range(n + 1)] for _ in edges[1:]]
+        for s, d in enumerate(net):
+            value = law[s]
+            for j in (j for j in range(len(b)) if d >= edges[j + 1]):
+                gain = (edges[j + 1] - edges[j]) / (d - edges[j])
+                b[j][0][s] = value
+                for k in range(1, n + 1):
+                    mixed = sum(table[-1][j][k - 1][i] * p[i][s] for i in states)
+                    b[j][k][s] = value = (1 - gain) * value + gain * mixed
+            value = 0
+            for j in (j for j in reversed(range(len(b))) if d < edges[j + 1]):
+                gain = (edges[j + 1] - edges[j]) / (edges[j + 1] - d)
+                b[j][n][s] = value
+                for k in reversed(range(n)):
+                    mixed = sum(table[-1][j][k][i] * p[i][s] for i in states)
+                    b[j][k][s] = value = (1 - gain) * value + gain * mixed
+        table.append(b)
+        law = [sum(law[i] * p[i][s] for i in states) for s in states]
+    return table, edges
+
+
+def exact_transient(jumps, net, start, t, levels, rows=60):
+    """P(Q_t > x) in 40 digits."""
+    with mpmath.workdps(40):
+        rate, t = mpmath.mpf(float(np.sum(jumps, 1).max())) * (1 + mpmath.eps**0.25), mpmath.mpf(t)
+        table, edges = theorem1(jumps, net, start, rate, rows, lambda v: mpmath.mpf(float(v)))
+        results = []
+        for x in levels:
+            j = sum(edge * t <= x for edge in edges[1:])
+            if j == len(edges) - 1:
+                results.append(mpmath.mpf(0))
+                continue
+            y = (x / t - edges[j]) / (edges[j + 1] - edges[j])
+            left = [(rate * t * y) ** k / mpmath.factorial(k) for k in range(rows)]
+            right = [(rate * t * (1 - y)) ** k / mpmath.factorial(k) for k in range(rows)]
+            cells = ((n, k) for n in range(rows) for k in range(n + 1))
+            total = sum(left[k] * right[n - k] * sum(table[n][j][k]) for n, k in cells)
+            results.append(total * mpmath.exp(-rate * t))
+        return results
+
+
+def central_difference(f, x, step=1e-5):
+    return (f(x + step) - f(x - step)) / (2 * step)
