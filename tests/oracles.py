@@ -31,13 +31,28 @@ def queue_of(case):
     return jf.FluidQueue(source_of(case), case["capacity"], case.get("buffer", np.inf))
 
 
+def padded(case, states=6):
+    """The queue with states added that are never entered, and its start: one shape compiles once."""
+    source = source_of(case)
+    generator, size = np.asarray(source.generator), len(source.rates)
+    start = np.linalg.lstsq(np.vstack([generator.T, np.ones(size)]), np.eye(size + 1)[-1])[0]
+    start = np.eye(size)[case["initial"]] if "initial" in case else start
+    extra = (0, states - size)
+    generator = np.pad(generator, extra)
+    generator[size:, 0] = 1
+    source = jf.Source(generator, np.pad(source.rates, extra))
+    return jf.FluidQueue(source, case["capacity"], case.get("buffer", np.inf)), np.pad(start, extra)
+
+
 def assert_matches(result, case):
     np.testing.assert_allclose(result, case["values"], rtol=case["rtol"], atol=case["atol"])
 
 
 def pick_derivative(gradient, case):
     source = gradient.source
-    return source.rates if case["quantity"] == "d_sf/d_rates" else source.generator[0, 1]
+    if case["quantity"] == "d_sf/d_rates":
+        return source.rates[: len(case["values"])]
+    return source.generator[0, 1]
 
 
 def random_chain(seed, states=4):

@@ -19,6 +19,7 @@ app = App(
     help="Overflow probabilities of Markov-modulated fluid queues.",
     version=jfluid.__version__,
     default_parameter=Parameter(negative=()),
+    suppress_keyboard_interrupt=False,
     result_action="return_value",
 )
 
@@ -82,9 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            app(
-                arguments, exit_on_error=False, print_error=False, suppress_keyboard_interrupt=False
-            )
+            app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
     except (CycloptsError, ValueError) as error:
         print(f"error: {error}", file=sys.stderr)

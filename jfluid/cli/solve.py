@@ -23,7 +23,7 @@ def run(
     t: list[float] | None,
     x: list[float] | None,
     start: dict[str, Any],
-    tolerance: dict[str, float],
+    tolerance: dict[str, Any],
     format: str,
     plot: Path | None,
 ) -> None:

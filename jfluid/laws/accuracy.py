@@ -5,15 +5,18 @@ import numbers
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods.solution import Estimate, Tolerance
-from jfluid.numerics.tracing import backend, known, plain, visible
+from jfluid.numerics.tracing import backend, is_traced, known, plain, visible
+
+T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parents[1])
 _THREE_DIGITS = 1e-3
@@ -45,6 +48,22 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@jax.custom_jvp
+def _tainted(x: Array, factor: Array) -> Array:
+    return x
+
+
+_tainted.defjvp(lambda primals, tangents: (primals[0], tangents[0] * primals[1]))
+
+
+def taint(inputs: T, valid: Any) -> T:
+    """The same inputs. If they are invalid, every derivative by them is NaN, and never 0."""
+    if not is_traced(valid):
+        return inputs
+    factor = jnp.where(jnp.all(valid), 1.0, jnp.nan)
+    return jax.tree.map(lambda x: _tainted(x, factor) if is_traced(x) else x, inputs)
 
 
 def vouch(

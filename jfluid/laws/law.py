@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jfluid.laws.accuracy import vouch
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.models import checks
 from jfluid.models.start import as_points
 from jfluid.numerics import roots
+from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
 
 if TYPE_CHECKING:
@@ -34,27 +35,27 @@ class Law(eqx.Module):
     _advice: str = eqx.field(static=True, default="")
     _quantity: str = eqx.field(static=True, default="buffer content")
 
-    def sf(self, x: ArrayLike) -> Float[Array, "..."]:
+    def sf(self, x: Numbers) -> Float[Array, "..."]:
         """P(X > x), which is right-continuous and keeps its digits in the tail."""
         return self._answer("sf", *self._at("sf", x, below=1.0, above=0.0))
 
-    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+    def cdf(self, x: Numbers) -> Float[Array, "..."]:
         """P(X <= x), which keeps its digits when it is small."""
         return self._answer("cdf", *self._at("cdf", x, below=0.0, above=1.0))
 
-    def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
+    def pdf(self, x: Numbers) -> Float[Array, "..."]:
         """The density from the right. It leaves out the atoms, such as the one at 0."""
         estimate, valid = self._at("pdf", x, below=0.0, above=0.0)
         # A density's error is weighed against the steepest one that the tolerance can hide.
         unit = 1e6 / self._per_time(self._solution.scale(), valid.ndim)
         return self._answer("pdf", estimate, valid, unit, most=np.inf)
 
-    def error(self, x: ArrayLike) -> Float[Array, "..."]:
+    def error(self, x: Numbers) -> Float[Array, "..."]:
         """The estimated absolute error of `sf(x)`."""
         estimate, valid = self._at("sf", x, below=1.0, above=0.0)
         return on_device(backend(estimate, valid).where(valid, estimate.error, np.nan))
 
-    def isf(self, p: ArrayLike) -> Float[Array, "..."]:
+    def isf(self, p: Numbers) -> Float[Array, "..."]:
         """The least x with P(X > x) <= p."""
         p = as_points(p, "p", len(self._valid))
         checks.require(p, "p", lambda v: (v >= 0) & (v <= 1), "a probability, from 0 to 1")
@@ -79,7 +80,7 @@ class Law(eqx.Module):
         unit = self._per_time(self._solution.scale()) ** k
         return self._summary(f"moment({k})", self._solution.moment(k), unit, most=np.inf)
 
-    def plot(self, ax: "Axes | None" = None, *, x: ArrayLike | None = None, **style: Any) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, x: Numbers | None = None, **style: Any) -> "Axes":
         """Draw P(X > x) on a logarithmic axis, one curve for each time, and return the axes.
 
         `x` sets the range; other keywords go to matplotlib's `plot`.
@@ -123,13 +124,13 @@ class Law(eqx.Module):
 
         return Estimate(*map(cropped, estimate))
 
-    def _levels(self, x: ArrayLike) -> tuple[Any, Any]:
+    def _levels(self, x: Numbers) -> tuple[Any, Any]:
         x = as_points(x, "x", len(self._valid))
         checks.require(x, "x", lambda v: v == v, "a number")
         valid = self._per_time(self._valid, len(self._shape) + x.ndim)
         return x, valid & (visible(x) == visible(x))
 
-    def _at(self, name: str, x: ArrayLike, below: float, above: float) -> tuple[Estimate, Any]:
+    def _at(self, name: str, x: Numbers, below: float, above: float) -> tuple[Estimate, Any]:
         """A formula of the solution, extended to the x where the answer is certain."""
         x, valid = self._levels(x)
         inside = (visible(x) >= 0) & (visible(x) < np.inf)
@@ -155,7 +156,7 @@ class Law(eqx.Module):
 class ContentLaw(Law):
     """The distribution of a buffer's content, jointly with the state of the chain."""
 
-    def joint_sf(self, x: ArrayLike) -> Float[Array, "... states"]:
+    def joint_sf(self, x: Numbers) -> Float[Array, "... states"]:
         """P(Q > x and the chain is in state i), with i on a last axis."""
         x, valid = self._levels(x)
         finite = backend(x).clip(backend(x).where(visible(x) == visible(x), x, 0.0), -1.0, 1e300)

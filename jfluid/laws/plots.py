@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+
+from jfluid.numerics.arrays import Numbers
 
 if TYPE_CHECKING:
     from jfluid.laws.law import Law
@@ -22,7 +23,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def plot_tail(law: "Law", ax: Axes | None, x: ArrayLike | None, style: dict[str, Any]) -> Axes:
+def plot_tail(law: "Law", ax: Axes | None, x: Numbers | None, style: dict[str, Any]) -> Axes:
     """Draw P(X > x), with a gap and a dotted line at each jump."""
     ax = axes_or_new(ax)
     ends = law._range() if x is None else np.asarray(x, float)

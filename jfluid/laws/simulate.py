@@ -11,12 +11,13 @@ from jfluid.methods import simulation
 from jfluid.models.checks import as_count
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_initial, as_level, as_times
+from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.limits import require_memory
 
 
 def simulate(
     queue: FluidQueue,
-    t: ArrayLike,
+    t: Numbers,
     key: PRNGKeyArray,
     *,
     paths: int,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jfluid.laws.accuracy import as_tolerance
+from jfluid.laws.accuracy import as_tolerance, taint
 from jfluid.laws.law import ContentLaw
 from jfluid.methods.on_demand import by_recurrence
 from jfluid.methods.options import Recurrence
@@ -13,12 +13,13 @@ from jfluid.methods.uniformization import Model
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_initial, as_level, as_times
+from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.tracing import backend, bucket, is_traced
 
 
 def transient(
     queue: FluidQueue,
-    t: ArrayLike,
+    t: Numbers,
     *,
     initial: Any = None,
     level: ArrayLike = 0.0,
@@ -55,5 +56,6 @@ def transient(
     times = backend(t).pad(t.ravel(), (0, extra))
     valid = xp.pad(valid_times.ravel(), (0, extra)) & valid & valid_start & valid_level
     model = Model(environment.source._links(), environment.net, start, times)
+    model = taint(model, valid[: t.size])
     solution = by_recurrence(model, method, tolerance)
     return ContentLaw(solution, valid, t, tolerance, "Raise max_steps, or loosen the tolerance.")

@@ -16,8 +16,8 @@ class Recurrence:
     grows as their square.
 
     Args:
-        max_steps: The most steps to take. By default, as many as the tolerance needs, or 511
-            if λ or t is traced, which serves λt up to 330.
+        max_steps: The most steps to take. By default, as many as the tolerance needs, or 383
+            if λ or t is traced, which serves λt up to 230.
         detect_stationarity: Stop computing the parts that seem to have settled (Sericola 1998,
             section 3). This is a heuristic: with it, `error` is an estimate and not a bound.
     """

@@ -76,7 +76,7 @@ def exceedances(
         paths = jnp.minimum((chain.step(paths) + law[:, None, None] * waited) * busy, 1e200)
         return chain.step(law), waited * idle, paths, total + paths
 
-    def epoch(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+    def epoch(carry: tuple, _: None) -> tuple[tuple, Array]:
         *state, total = lax.fori_loop(0, EPOCH, step, (*carry, jnp.zeros_like(busy)))
         return tuple(state), jnp.where(room > 0, total.sum(0).min(0), 0.0)
 
@@ -94,7 +94,7 @@ def cheapest_stages(needed: np.ndarray, states: int, rows: int) -> list[Stage]:
     """Stages that give each epoch the triangles it needs, at least cost. `needed` never rises."""
     ends = [0, *sorted({row_length(n) for n in [*range(EPOCH, rows, EPOCH), rows]})]
     costs, best = np.zeros(len(ends)), [list[Stage]() for _ in ends]
-    widths = np.array([min(bucket(int(needed[n // EPOCH]), 2), needed[0]) for n in ends[:-1]])
+    widths = needed[np.array(ends[:-1]) // EPOCH]
     for i, last in enumerate(ends[1:], 1):
         work = float(states * last) * widths[:i] * (min(last, rows) - np.array(ends[:i]))
         first = int(np.argmin(costs[:i] + work))
@@ -103,15 +103,18 @@ def cheapest_stages(needed: np.ndarray, states: int, rows: int) -> list[Stage]:
     return best[-1]
 
 
-def plan(bounds: np.ndarray, states: int, rows: int, budget: float) -> tuple[list[Stage], float]:
+def plan(
+    chain: Uniformized, start: Array, net: Array, edges: np.ndarray, rows: int, budget: float
+) -> tuple[list[Stage], float]:
     """The stages that `exceedances` allows, and the error of the triangles that they drop."""
-    bounds = bounds[: -(-rows // EPOCH)]
-    enough = np.argmax(bounds[:, 1:] <= budget / len(bounds), axis=1) + 1
-    stages = cheapest_stages(np.maximum.accumulate(enough[::-1])[::-1], states, rows)
-    bounds = np.minimum.accumulate(bounds, axis=1)
+    widths = sorted({min(bucket(j, 2), len(edges) - 1) for j in range(1, len(edges))})
+    bounds = exceedances(chain, start, net, edges[widths], row_length(rows, 4) // EPOCH)
+    bounds = np.minimum.accumulate(np.asarray(bounds)[: -(-rows // EPOCH)], axis=1)
+    enough = np.array(widths)[np.argmax(bounds <= budget / len(bounds), axis=1)]
+    stages = cheapest_stages(np.maximum.accumulate(enough[::-1])[::-1], len(net), rows)
     firsts = [0, *(stage.cells for stage in stages)]
     dropped = (
-        bounds[first // EPOCH : stage.cells // EPOCH, stage.triangles].sum()
+        bounds[first // EPOCH : stage.cells // EPOCH, widths.index(stage.triangles)].sum()
         for first, stage in zip(firsts, stages, strict=False)
     )
     return stages, float(sum(dropped))

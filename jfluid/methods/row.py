@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jfluid.numerics import linear, sweeps
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.sweeps import Each, Ends, Tiled
 
 _MOST_UNROLLED = 24
@@ -29,9 +30,9 @@ class Uniformized(NamedTuple):
     Neighbour 0 is the state itself.
     """
 
-    other: Int[Array, "width states"] | None  # None: `into` is P, and `out` its transpose
-    into: Float[Array, "width states"]
-    out: Float[Array, "width states"]
+    other: Int[AnyArray, "width states"] | None  # None: `into` is P, and `out` its transpose
+    into: Float[AnyArray, "width states"]
+    out: Float[AnyArray, "width states"]
 
     def step(self, row: Float[Array, "states *rest"]) -> Float[Array, "states *rest"]:
         """The product row · P, at a cost that goes by the entries stored."""

@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfluid.numerics.arrays import AnyArray
+
 Points = Float[Array, "times points"]
 
 
 class Estimate(NamedTuple):
     """A value, and its absolute error."""
 
-    value: Float[Array, "..."]
-    error: Float[Array, "..."]
+    value: Float[AnyArray, "..."]
+    error: Float[AnyArray, "..."]
 
 
 class Tolerance(NamedTuple):

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.methods.row import Uniformized, coefficients, next_row
 from jfluid.numerics import bernstein, poisson, sweeps
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import any_in_batch
 
 EPOCH = 16
@@ -33,24 +34,24 @@ class Problem(NamedTuple):
     """What stays fixed while the rows advance."""
 
     chain: Uniformized
-    net: Float[Array, " states"]
-    edges: Float[Array, " triangles+1"]  # 0, then the positive net rates in rising order
-    mean_steps: Float[Array, " times"]  # λt
-    rows: Int[Array, ""]  # the series is cut before this row
-    complement: Bool[Array, ""]  # compute P(Q_t <= x)
-    settle: Float[Array, "2"] | None  # rtol and atol of the stationarity test, if it is on
+    net: Float[AnyArray, " states"]
+    edges: Float[AnyArray, " triangles+1"]  # 0, then the positive net rates in rising order
+    mean_steps: Float[AnyArray, " times"]  # λt
+    rows: Int[AnyArray, ""]  # the series is cut before this row
+    complement: Bool[AnyArray, ""]  # compute P(Q_t <= x)
+    settle: Float[AnyArray, "2"] | None  # rtol and atol of the stationarity test, if it is on
 
 
 class State(NamedTuple):
     """The last row computed, and the sum (2) so far."""
 
-    n: Int[Array, ""]  # the next row
-    law: Float[Array, " states"]  # αPⁿ
-    row: Float[Array, "states triangles cells"]  # b(n − 1, ·)
-    total: Float[Array, "times groups triangles cells"]  # groups: 1, or one for each state
-    mass: Float[Array, "times groups"]  # the sum for x < 0
-    settled: Bool[Array, ""]  # section 3: the row no longer changes
-    fading: Bool[Array, " triangles"]  # section 3: the triangle is negligible, and falling
+    n: Int[AnyArray, ""]  # the next row
+    law: Float[AnyArray, " states"]  # αPⁿ
+    row: Float[AnyArray, "states triangles cells"]  # b(n − 1, ·)
+    total: Float[AnyArray, "times groups triangles cells"]  # groups: 1, or one for each state
+    mass: Float[AnyArray, "times groups"]  # the sum for x < 0
+    settled: Bool[AnyArray, ""]  # section 3: the row no longer changes
+    fading: Bool[AnyArray, " triangles"]  # section 3: the triangle is negligible, and falling
 
 
 def _accumulate(problem: Problem, state: State, laws: Array, rows: Array) -> State:

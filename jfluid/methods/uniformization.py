@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jfluid.methods import pruning
 from jfluid.methods.options import Recurrence
@@ -21,10 +21,11 @@ from jfluid.methods.solution import Tolerance
 from jfluid.methods.theorem1 import EPOCH, Problem
 from jfluid.models.generator import Links
 from jfluid.numerics import poisson
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.limits import MAX_STEPS, require_memory
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, plain, visible
 
-DEFAULT_ROWS = 512
+DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
 _PARTING = 1e-10
 # Pruning must spare what a derivative needs, so it plans as if each parameter were this larger.
@@ -35,20 +36,20 @@ class Model(NamedTuple):
     """The input of the recurrence."""
 
     links: Links
-    net: Float[Array, " states"]
-    start: Float[Array, " states"]
-    t: Float[Array, " times"]
+    net: Float[AnyArray, " states"]
+    start: Float[AnyArray, " states"]
+    t: Float[AnyArray, " times"]
 
-    def jumps(self) -> Float[Array, "times jumps"]:
+    def jumps(self) -> Float[AnyArray, "times jumps"]:
         """The levels reached by staying in one state, and 0."""
         xp = backend(self.t, self.net)
         return plain(self.t)[:, None] * xp.append(0.0, xp.where(self.net > 0, self.net, 0.0))
 
-    def top(self) -> Float[Array, " times"]:
+    def top(self) -> Float[AnyArray, " times"]:
         """The highest of them."""
         return self.jumps().max(1)
 
-    def scale(self) -> Float[Array, " times"]:
+    def scale(self) -> Float[AnyArray, " times"]:
         """The same, made positive."""
         top = self.top()
         return backend(top).where(top > 0, top, 1.0)
@@ -58,13 +59,15 @@ class Setup(NamedTuple):
     """A job, ready to run."""
 
     problem: Problem
-    start: Float[Array, " kept"]
-    kept: Int[Array, " kept"]
-    dropped: Float[Array, ""]  # the error that pruning causes
+    start: Float[AnyArray, " kept"]
+    kept: Int[AnyArray, " kept"]
+    dropped: Float[AnyArray, ""]  # the error that pruning causes
     stages: tuple[Stage, ...]
 
 
-def uniform_rate(exits: Float[Array, " states"], t: Float[Array, " times"]) -> Float[Array, ""]:
+def uniform_rate(
+    exits: Float[AnyArray, " states"], t: Float[AnyArray, " times"]
+) -> Float[AnyArray, ""]:
     """λ. Any λ above the exit rates is exact, so it is a constant, and at least 1 / t."""
     exits, t = visible(exits), visible(t)
     xp = backend(exits, t)
@@ -73,7 +76,7 @@ def uniform_rate(exits: Float[Array, " states"], t: Float[Array, " times"]) -> F
     return lax.stop_gradient(rate) if is_traced(rate) else rate
 
 
-def _uniformize(links: Links, rate: Float[Array, ""], kept: np.ndarray) -> Uniformized:
+def _uniformize(links: Links, rate: Float[AnyArray, ""], kept: np.ndarray) -> Uniformized:
     """P = I + Q / λ on the kept states. What jumps to the others is lost."""
     xp = backend(links, rate)
     stay = 1 - links.out.sum(0)[kept] / rate
@@ -89,7 +92,7 @@ def _uniformize(links: Links, rate: Float[Array, ""], kept: np.ndarray) -> Unifo
 
 
 @jax.custom_jvp
-def _part_ties(net: Float[Array, " states"]) -> Float[Array, " states"]:
+def _part_ties(net: Float[AnyArray, " states"]) -> Float[AnyArray, " states"]:
     """The net rates. Under differentiation, tied positive ones are parted slightly, downward.
 
     Tied states share a triangle, but each has its own derivative, which needs its own triangle.
@@ -98,7 +101,9 @@ def _part_ties(net: Float[Array, " states"]) -> Float[Array, " states"]:
 
 
 @_part_ties.defjvp
-def _part_ties_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _part_ties_jvp(
+    primals: tuple[AnyArray], tangents: tuple[AnyArray]
+) -> tuple[AnyArray, AnyArray]:
     (net,) = primals
     fixed = lax.stop_gradient(net)
     order = jnp.argsort(fixed, stable=True)
@@ -109,7 +114,7 @@ def _part_ties_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 @functools.partial(jax.jit, static_argnames="triangles")
-def _traced_edges(net: Float[Array, " states"], triangles: int) -> tuple[Array, Array]:
+def _traced_edges(net: Float[AnyArray, " states"], triangles: int) -> tuple[AnyArray, AnyArray]:
     """One triangle for each filling state, and then empty ones."""
     net = _part_ties(net)
     order = jnp.argsort(jnp.where(net > 0, net, jnp.inf), stable=True)[:triangles]
@@ -118,7 +123,7 @@ def _traced_edges(net: Float[Array, " states"], triangles: int) -> tuple[Array, 
     return net, jnp.append(0.0, jnp.where(net[order] > 0, net[order], 0.0))
 
 
-def _edges(net: Float[Array, " states"]) -> tuple[Array, Array]:
+def _edges(net: Float[AnyArray, " states"]) -> tuple[AnyArray, AnyArray]:
     """The net rates, and the edges of the triangles."""
     values = known(net)
     if values is None:
@@ -130,23 +135,23 @@ def _edges(net: Float[Array, " states"]) -> tuple[Array, Array]:
     return net, np.pad(np.append(0.0, rising), (0, triangles - len(rising)), "edge")
 
 
-def _planning_chain(model: Model, rate: np.ndarray, kept: np.ndarray) -> tuple[Uniformized, Array]:
+def _planning_chain(model: Model, rate: AnyArray, kept: np.ndarray) -> tuple[Uniformized, AnyArray]:
     into, out, start = (visible(a) for a in (model.links.into, model.links.out, model.start))
     chain = _uniformize(Links(model.links.other, into, out), rate, kept)
-    nudged = chain._replace(into=chain.into + is_traced(model.links) * _NUDGE / len(chain.into))
-    if chain.other is not None:  # a link that leads nowhere points at state 0, and stays shut
-        nudged = nudged._replace(into=np.where(chain.other == 0, chain.into, nudged.into))
-    return nudged, start[kept] + is_traced(model.start) * _NUDGE * (start[kept] == 0)
+    # A link that leads nowhere points at state 0 with weight 0, and stays shut.
+    leads = True if chain.other is None else (chain.other > 0) | (chain.into > 0)
+    nudge = is_traced(model.links) * leads * _NUDGE / len(chain.into)
+    return chain._replace(into=chain.into + nudge), start[kept] + is_traced(model.start) * _NUDGE
 
 
-def _likely_states(model: Model, rate: np.ndarray, rows: int, budget: float) -> tuple:
+def _likely_states(model: Model, rate: AnyArray, rows: int, budget: float) -> tuple:
     everything = np.arange(len(model.net))
     expected = pruning.visits(*_planning_chain(model, rate, everything), rows)
     kept, lost = pruning.likely_states(np.asarray(expected), budget / 2)
     return kept, (lost + budget / 2 if len(kept) < len(everything) else 0.0)
 
 
-def _rows_needed(mean: Array, budget: float, max_steps: int | None) -> tuple[Array, int]:
+def _rows_needed(mean: AnyArray, budget: float, max_steps: int | None) -> tuple[AnyArray, int]:
     """The rows of the series, and a static bound on them."""
     if not is_traced(mean):
         rows = poisson.terms_needed(max(float(mean), 1.0), budget)
@@ -169,7 +174,7 @@ def require_room(states: int, stages: tuple[Stage, ...], outputs: int) -> None:
     )
 
 
-def _require_steps(rows: int, mean: Array, states: int) -> None:
+def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
     if rows > MAX_STEPS + 1:
         reach = "" if is_traced(mean) else f" to reach λt = {float(mean):.3g}"
         raise ValueError(
@@ -184,7 +189,9 @@ def _budget(tolerance: Tolerance) -> float:
     return min(max(tolerance.atol, _SMALLEST_ATOL), 1.0) / 6
 
 
-def _series(model: Model, options: Recurrence, tolerance: Tolerance) -> tuple[Array, Array, int]:
+def _series(
+    model: Model, options: Recurrence, tolerance: Tolerance
+) -> tuple[AnyArray, AnyArray, int]:
     """λ, and the rows that the whole chain needs."""
     rate = uniform_rate(visible(model.links.out).sum(0), model.t)
     mean = rate * visible(model.t).max(initial=0.0)
@@ -217,15 +224,11 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
 
     triangles = len(edges) - 1
     if can_prune:
-        require_room(len(kept), (Stage(triangles, 2 * EPOCH),), len(model.t))
-        epochs = pruning.row_length(most, 2) // EPOCH
         chain, start = _planning_chain(model, rate, kept)
-        bounds = pruning.exceedances(chain, start, visible(net), visible(edges), epochs)
-        stages, cut = pruning.plan(np.asarray(bounds), len(kept), most, budget)
+        stages, cut = pruning.plan(chain, start, visible(net), visible(edges), most, budget)
         dropped += cut
-    elif is_traced(rows):
-        lengths = {pruning.row_length(n) for n in (most // 4, most) if n >= min(most, 64)}
-        stages = [Stage(triangles, length) for length in sorted(lengths)]
+    elif is_traced(rows) and most <= DEFAULT_ROWS:
+        stages = [Stage(triangles, pruning.row_length(most))]
     elif len(kept) * triangles * most**2 > 4 * pruning.STAGE_COST:
         stages = pruning.cheapest_stages(np.full(most // EPOCH + 1, triangles), len(kept), most)
     else:

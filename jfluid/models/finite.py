@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -45,8 +45,13 @@ class Model(eqx.Module):
 class FiniteSource(Model):
     """A finite chain, with an input rate in each state."""
 
-    generator: eqx.AbstractVar[Float[Array, "states states"]]
-    rates: eqx.AbstractVar[Float[Array, " states"]]
+    if TYPE_CHECKING:  # fields of a Source, and properties of an OnOff
+
+        @property
+        def generator(self) -> Float[Array, "states states"]: ...
+
+        @property
+        def rates(self) -> Float[Array, " states"]: ...
 
     @property
     def _size(self) -> int:
@@ -118,14 +123,14 @@ class OnOff(FiniteSource):
         self._check()
 
     @property
-    def generator(self) -> Float[Array, "states states"]:  # type: ignore[override]
+    def generator(self) -> Float[Array, "states states"]:
         """The generator of the number of active sources."""
         down, up = self._links().out
         diag = backend(down).diag
         return on_device(with_diagonal(diag(up[:-1], 1) + diag(down[1:], -1)))
 
     @property
-    def rates(self) -> Float[Array, " states"]:  # type: ignore[override]
+    def rates(self) -> Float[Array, " states"]:
         """The input rate in each state."""
         return on_device(plain(self.peak) * np.arange(self.n + 1.0))
 
@@ -189,7 +194,8 @@ def superpose(*sources: FiniteSource) -> Source:
             )
     checks.require_states(math.prod(source._size for source in sources), "The superposition")
     xp = backend(sources)
-    jumps, rates, valid = np.zeros((1, 1)), np.zeros(1), True
+    jumps, rates = np.zeros((1, 1)), np.zeros(1)
+    valid: Flag = True
     for source in sources:
         valid &= source._check()
         own = without_diagonal(source.generator)

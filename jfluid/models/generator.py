@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jfluid.models.checks import Flag, as_floats, require, require_states
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import backend, is_traced, known, plain
 
 # Wide enough for rates typed to four digits, such as 0.3333 + 0.3333 against 0.6667.
@@ -20,8 +21,8 @@ class Links(NamedTuple):
     """
 
     other: Int[np.ndarray, "width states"] | None
-    into: Float[Array, "width states"]
-    out: Float[Array, "width states"]
+    into: Float[AnyArray, "width states"]
+    out: Float[AnyArray, "width states"]
 
 
 def without_diagonal(matrix: Any) -> Any:

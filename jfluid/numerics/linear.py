@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-Map = Callable[[Any, tuple[Array, ...]], tuple[Array, ...]]
+Map = Callable[[Any, Any], tuple[Array, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _jvp(primals: Any, tangents: Any, *, pair: _Pair) -> Any:
     return jax.jvp(pair, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def _transpose(cotangents: Any, *arrays: Any, pair: _Pair) -> list[Array | None]:
+def _transpose(cotangents: Any, *arrays: Any, pair: _Pair) -> list[Any]:
     count = pair.fixed.num_leaves
     swapped = dataclasses.replace(pair, forward=pair.backward, backward=pair.forward)
     results = _linear.bind(*arrays[:count], *map(ad.instantiate_zeros, cotangents), pair=swapped)

@@ -22,7 +22,7 @@ class _Search(NamedTuple):
     high: Float[Array, "*b"]  # f <= 0 here
     trial: Float[Array, "*b"]
     moves: Float[Array, "2 *b"]  # the lengths of the last two steps
-    count: Array
+    steps: Array
 
 
 def first_crossing(
@@ -44,19 +44,19 @@ def first_crossing(
         # Aiming a little past the root closes the bracket from its other side.
         newton = x - value / slope + jnp.where(value <= 0, -rtol, rtol) * x / 4
         near, far = below - low, above - low
-        stride = 2.0 ** (1 + search.count / 2)
+        stride = 2.0 ** (1 + search.steps / 2)
         halved = jnp.where(far > 4 * near, jnp.sqrt(near) * jnp.sqrt(far), (near + far) / 2)
         halved = jnp.where(jnp.isinf(far), near * stride, jnp.where(near > 0, halved, far / stride))
         shrinks = jnp.isinf(far) | (jnp.abs(newton - x) < search.moves[0] / 2)
         trial = jnp.where((newton > below) & (newton < above) & shrinks, newton, low + halved)
         moves = jnp.stack([search.moves[1], jnp.abs(trial - x)])
-        new = _Search(below, above, trial, moves, search.count + 1)
+        new = _Search(below, above, trial, moves, search.steps + 1)
         active = is_open(search)
         return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, search)
 
     unknown = jnp.full_like(guess, jnp.inf)
     start = _Search(low, unknown, guess, jnp.stack([unknown, unknown]), jnp.zeros_like(guess))
-    end = lax.while_loop(lambda s: (is_open(s) & (s.count < _MAX_STEPS)).any(), step, start)
+    end = lax.while_loop(lambda s: (is_open(s) & (s.steps < _MAX_STEPS)).any(), step, start)
     return end.high
 
 

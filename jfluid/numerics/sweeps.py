@@ -67,9 +67,10 @@ def prepare(up: Bool[Array, "lines segments"], ratio: Each, gain: Each, size: in
     ratio, gain, inner = ratio[..., None], gain[..., None], tile_size(size)
 
     def powers(exponents: np.ndarray) -> Array:
-        slow = jnp.exp(exponents * jnp.log1p(-jnp.where(gain < 0.5, gain, 0.0)))
+        small = gain < 0.25  # XLA's log1p loses two digits near -0.4
+        slow = jnp.exp(exponents * jnp.log1p(-jnp.where(small, gain, 0.0)))
         # The floor keeps the derivatives of 0^0 and 0^1 finite.
-        return jnp.where(gain < 0.5, slow, (ratio + 1e-150) ** jnp.asarray(exponents))
+        return jnp.where(small, slow, (ratio + 1e-150) ** jnp.asarray(exponents))
 
     def toeplitz(powers: Array, rising: np.ndarray, falling: np.ndarray) -> Array:
         table = jnp.pad(powers, [(0, 0), (0, 0), (0, 1)])  # a negative lag reads this zero

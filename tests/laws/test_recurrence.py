@@ -24,31 +24,34 @@ def sf(queue, t, x, initial):
 
 
 def is_short(case):
-    return -oracles.source_of(case).generator.diagonal().min() * case["t"] <= 200
+    return -np.diagonal(oracles.source_of(case).generator).min() * case["t"] <= 200
 
 
 def arguments(case):
-    return queue_of(case), case["t"], np.array(case["x"], float), case.get("initial")
+    queue, start = oracles.padded(case)
+    return queue, case["t"], np.resize(np.array(case["x"], float), 8), start
 
 
 class TestReferenceCases(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_values(self):
-        for case in cases("transient", where=is_short):
-            assert_matches(self.variant(sf)(*arguments(*case.values)), *case.values)
+        tail = self.variant(sf)
+        for (case,) in (c.values for c in cases("transient", where=is_short)):
+            assert_matches(tail(*arguments(case))[: len(case["x"])], case)
 
     @chex.variants(with_jit=True, without_jit=True)
     def test_gradients(self):
+        gradient = self.variant(jax.grad(sf))
         for (case,) in (c.values for c in cases("transient_gradient")):
-            gradient = self.variant(jax.grad(sf))(*arguments(case))
-            assert_matches(oracles.pick_derivative(gradient, case), case)
-            assert not np.diagonal(gradient.source.generator).any()
+            queue = queue_of(case) if "initial" not in case else oracles.padded(case)[0]
+            result = gradient(queue, case["t"], case["x"], case.get("initial"))
+            assert_matches(oracles.pick_derivative(result, case), case)
+            assert not np.diagonal(result.source.generator).any()
 
 
 @pytest.mark.parametrize("case", cases("transient", where=lambda case: not is_short(case)))
 def test_long_reference_cases_are_pruned_within_their_bound(case):
-    queue, t, x, initial = arguments(case)
-    law = solve(queue, t, initial)
+    law, x = solve(queue_of(case), case["t"], case["initial"]), case["x"]
     assert_matches(law.sf(x), case)
     assert (abs(law.sf(x) - np.array(case["values"])) <= law.error(x) + 1e-11 * law.sf(x)).all()
 
@@ -102,7 +105,7 @@ def test_the_whole_law_is_consistent():
         for low, high in ((0, 1.2), (1.2, 7.2)):
             y = low + (high - low) * (nodes + 1) / 2
             integral += (high - low) / 2 * weights @ (k * y ** (k - 1) * law.sf(y)[1])
-        assert law.moment(k)[1] == pytest.approx(integral, rel=1e-12)
+        assert law.moment(k)[1] == pytest.approx(float(integral), rel=1e-12)
 
 
 def test_quantiles_stop_on_atoms():
@@ -151,7 +154,7 @@ def test_a_large_sparse_generator():
 
 def test_forward_reverse_and_second_derivatives_match_differences():
     jumps, _, start = random_chain(3)
-    rng, rates = np.random.default_rng(0), np.array([0.0, 3, 3, 3])
+    rng, rates = np.random.default_rng(0), np.array([0.5, 3, 3, 3])
     direction = rng.random((4, 4)) * (1 - np.eye(4)), rng.random(4), np.array([1, -1, 2, -2]) / 20
 
     def along(e):

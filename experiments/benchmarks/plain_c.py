@@ -1,0 +1,56 @@
+"""Builds `theorem1.c`, and runs it on the multiplexer of Sericola (1998)."""
+
+import ctypes
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.stats
+
+import jfluid as jf
+
+LEVELS = np.linspace(0, 20, 64)
+
+
+def multiplexer(n):
+    """n sources at a load of 5/6."""
+    return jf.FluidQueue(jf.OnOff(n, turn_on=1 / (1.5 * n - 1), turn_off=1.0), capacity=0.8)
+
+
+@functools.cache
+def library():
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("theorem1.c"), f"{folder}/theorem1.so"
+        flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, source, "-o", built, "-lm"], check=True)
+        return ctypes.CDLL(built)
+
+
+def steps(mean, tolerance):
+    n = np.arange(int(mean), int(2 * mean) + 100)
+    return int(n[np.argmax(scipy.stats.poisson.sf(n, mean) <= tolerance)])
+
+
+def solver(queue, t, n_steps):
+    """A function that gives P(Q_t > x) on LEVELS, from all sources off."""
+    generator = np.asarray(queue.source.generator)
+    rate = -generator.diagonal().min()
+    p = np.eye(len(generator)) + generator / rate
+    arrays = [
+        np.append(0, p.diagonal(1)),
+        p.diagonal().copy(),
+        np.append(p.diagonal(-1), 0),
+        np.asarray(queue.source.rates - queue.capacity),
+        np.eye(len(p))[0],
+    ]
+    pointer, double = np.ctypeslib.as_ctypes, ctypes.c_double
+
+    def run():
+        sf, inputs = np.zeros(len(LEVELS)), [pointer(a.copy()) for a in arrays]
+        grid = len(LEVELS), pointer(LEVELS), pointer(sf)
+        library().theorem1(len(p), *inputs, double(rate), double(t), n_steps, *grid)
+        return sf
+
+    return run

@@ -1,0 +1,16 @@
+"""Types for the places where NumPy's arrays and JAX's meet."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any  # the two libraries' stubs disagree on nearly every operator
+else:
+    AnyArray = np.ndarray | jax.Array
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""What a user may pass for one number or several."""
