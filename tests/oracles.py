@@ -20,10 +20,36 @@ def cases(*groups, where=lambda case: True):
     return [pytest.param(c, id=f"{c['name']}-{c['quantity']}") for c in chosen]
 
 
+def level_source(local, down, reset, up, rates_at_0, rates_above):
+    def block(origin, target):
+        rise = target - origin
+        if rise >= 0:
+            return up[rise - 1] if rise else local
+        return np.array(down) * (rise == -1) + np.array(reset) * (target == 0)
+
+    def rate(level):
+        return rates_above if level else rates_at_0
+
+    return jf.LevelSource(block, rate, max_up=len(up), max_down=None if np.any(reset) else 1)
+
+
+KINDS = {
+    "on_off": jf.OnOff,
+    "matrix": jf.Source,
+    "poisson_bursts": jf.PoissonBursts,
+    "busy_period": jf.BusyPeriod,
+    "levels": level_source,
+}
+
+
+def ask(law, case):
+    return getattr(law, case["quantity"])(*([case["x"]] if "x" in case else []))
+
+
 def source_of(case):
     arguments = dict(case["source"])
     kind, as_matrix = arguments.pop("kind"), arguments.pop("as_matrix", False)
-    source = {"on_off": jf.OnOff, "matrix": jf.Source}[kind](**arguments)
+    source = KINDS[kind](**arguments)
     return jf.Source(source.generator, source.rates) if as_matrix else source
 
 
@@ -32,7 +58,7 @@ def queue_of(case):
 
 
 def padded(case, states=6):
-    """The queue with states added that are never entered, and its start: one shape compiles once."""
+    """The queue with states added that are never entered, and its start. One shape, one compile."""
     source = source_of(case)
     generator, size = np.asarray(source.generator), len(source.rates)
     start = np.linalg.lstsq(np.vstack([generator.T, np.ones(size)]), np.eye(size + 1)[-1])[0]
@@ -116,4 +142,4 @@ def exact_transient(jumps, net, start, t, levels, rows=60):
 
 
 def central_difference(f, x, step=1e-5):
-    return (f(x + step) - f(x - step)) / (2 * step)
+    return np.asarray(f(x + step) - f(x - step)) / (2 * step)

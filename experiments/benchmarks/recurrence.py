@@ -42,4 +42,6 @@ if __name__ == "__main__":
     print_machine()
     compare(10, 100.0)
     compare(50, 10.0)
-    report("Recurrence: peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    report(
+        "Recurrence: peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    )

@@ -20,7 +20,6 @@ T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parents[1])
 _THREE_DIGITS = 1e-3
-_UNDERFLOW = 1e-290
 
 
 class AccuracyWarning(UserWarning):
@@ -75,9 +74,7 @@ def vouch(
     """
     value, error, unit = visible(estimate.value), visible(estimate.error), visible(unit)
     valid = visible(valid)
-    with np.errstate(invalid="ignore", over="ignore"):
-        allowed = tolerance.atol * unit + tolerance.rtol * abs(value) + _UNDERFLOW
-        missed = ~(error <= allowed) | (value != value)
+    missed = ~tolerance.is_met(value, error, unit)
     if backend(missed, valid) is jnp:
         hopeless = missed & ~(error <= _THREE_DIGITS * abs(value))
         # A factor, unlike a `where`, makes the derivatives NaN too.
@@ -85,7 +82,7 @@ def vouch(
     missed = missed & valid
     if missed.any():
         with np.errstate(all="ignore"):
-            excess = np.where(missed, np.nan_to_num(error / allowed, nan=np.inf), 0)
+            excess = np.where(missed, np.nan_to_num(error / abs(value), nan=np.inf), 0)
         worst = np.unravel_index(np.argmax(excess), missed.shape)
         warn(
             f"{name} misses its tolerance (rtol={tolerance.rtol:g}, atol={tolerance.atol:g}) at "

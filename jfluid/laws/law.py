@@ -114,7 +114,9 @@ class Law(eqx.Module):
         """The same points for each time. Concrete ones are padded, to share compiled code."""
         x = x.ravel()
         if not is_traced(x, self._solution):
-            x = np.pad(x, (0, bucket(max(x.size, 8)) - x.size), constant_values=filler)
+            x = np.pad(
+                x, (0, bucket(x.size, 2 if x.size > 16 else 1) - x.size), constant_values=filler
+            )
         return backend(x).broadcast_to(x, (len(self._valid), x.size))
 
     def _crop(self, estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
@@ -166,6 +168,14 @@ class ContentLaw(Law):
     def p_empty(self) -> Float[Array, "..."]:
         """P(Q = 0)."""
         return self.cdf(0.0)
+
+    def p_full(self) -> Float[Array, "..."]:
+        """P(Q = buffer), which is 0 for an unlimited buffer."""
+        return self._summary("p_full", self._solution.p_full())
+
+    def loss(self) -> Float[Array, "..."]:
+        """The rate at which fluid is lost over the rate at which it arrives, at that time."""
+        return self._summary("loss", self._solution.loss())
 
 
 @jax.custom_jvp

@@ -36,9 +36,11 @@ def plot_tail(law: "Law", ax: Axes | None, x: Numbers | None, style: dict[str, A
     # The plot shows what is known, so points that are all error are left out, with no warning.
     value, error = (np.reshape(a, (-1, len(levels))) for a in law._at("sf", levels, 1.0, 0.0)[0])
     tails = np.where(value > 3 * error, value, np.nan)
+    regular = tails[:, ~np.isin(levels, before)]
+    floor = 0.3 * np.nanmin(regular) if np.any(regular > 0) else 0.0
     times = [None] if law._times is None else np.ravel(law._times)
 
-    for time, tail in zip(times, tails, strict=True):
+    for time, tail in zip(times, np.where(tails > floor, tails, np.nan), strict=True):
         after = np.searchsorted(levels, jumps)
         after = after[~(tail[after] > tail[after - 1] * (1 - _VISIBLE_JUMP))]
         options = {"label": None if time is None else f"t = {time:g}", **style}
@@ -46,8 +48,7 @@ def plot_tail(law: "Law", ax: Axes | None, x: Numbers | None, style: dict[str, A
             np.insert(levels, after, np.nan), np.insert(tail, after, np.nan), **options
         )
         for i in after[tail[after - 1] > 0]:
-            bottom = np.nan_to_num(tail[i], nan=0.3 * np.nanmin(tail))
-            ax.vlines(levels[i], bottom, tail[i - 1], line.get_color(), ":")
+            ax.vlines(levels[i], np.nan_to_num(tail[i], nan=floor), tail[i - 1], line.get_color(), ":")
     if np.any(tails > 0):
         ax.set_yscale("log")
     ax.set(xlabel=f"{law._quantity} x", ylabel=f"P({law._quantity} > x)")

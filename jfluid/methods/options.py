@@ -28,3 +28,27 @@ class Recurrence:
     def __post_init__(self) -> None:
         if self.max_steps is not None:
             object.__setattr__(self, "max_steps", as_count(self.max_steps, "max_steps"))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Doubling:
+    """The matrix-analytic method for stationary laws. Its cost grows as the cube of the states.
+
+    Args:
+        max_levels: For an infinite chain, the most levels to keep. By default they grow until
+            the tolerance holds, or are 64 under `jit`.
+    """
+
+    max_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_levels is not None:
+            object.__setattr__(self, "max_levels", as_count(self.max_levels, "max_levels", 4))
+
+
+def require_method(method: object, question: str, *kinds: type) -> None:
+    """Refuse a method that cannot answer a question, and name those that can."""
+    if method is not None and not isinstance(method, kinds):
+        names = ", ".join(f"{kind.__name__}()" for kind in kinds)
+        raise ValueError(f"For {question}, method must be {names} or None, but is {method!r}.")

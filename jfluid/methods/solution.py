@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.precision import ROUNDOFF
 
 Points = Float[Array, "times points"]
+
+TINIEST = 1e-230
+"""Smaller probabilities are lost among the restarts of `numerics.mmatrix`."""
 
 
 class Estimate(NamedTuple):
@@ -26,6 +31,19 @@ class Tolerance(NamedTuple):
 
     rtol: float
     atol: float
+
+    def is_met(self, value: AnyArray, error: AnyArray, unit: AnyArray = 1.0) -> AnyArray:
+        """Where the error is small enough. `unit` scales atol for what is no probability."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (error <= self.atol * unit + self.rtol * abs(value) + TINIEST) & (value == value)
+
+
+def rounded(value: Float[Array, "..."], condition: Float[Array, ""]) -> Estimate:
+    """A value whose only error is rounding. Deep in a tail, that of the exponent dominates."""
+    size = jax.lax.stop_gradient(jnp.abs(value))
+    depth = jnp.abs(jnp.log(jnp.clip(size, 1e-300, 1.0)))
+    error = size * ROUNDOFF * (64 + 4 * (1 + depth) * (4 + condition))
+    return Estimate(value, jnp.where(size < jnp.inf, error, 0.0))
 
 
 def map_points(function: Callable[[Array, Array], Any], x: Points, size: int) -> Any:
@@ -55,10 +73,6 @@ class Solution(eqx.Module):
         """The density of the continuous part, from the right."""
 
     @abc.abstractmethod
-    def joint_sf(self, x: Points) -> Estimate:
-        """P(Q > x, state), with the state on a last axis. Here x may be negative."""
-
-    @abc.abstractmethod
     def moment(self, order: int) -> Estimate:
         """E[Q^order] at each time, for an order of 1 or more."""
 
@@ -66,13 +80,29 @@ class Solution(eqx.Module):
     def scale(self) -> Float[Array, " times"]:
         """A positive level of the law's own order of magnitude."""
 
-    @abc.abstractmethod
-    def top(self) -> Float[Array, " times"]:
-        """A level that is never exceeded."""
+    def joint_sf(self, x: Points) -> Estimate:
+        """P(Q > x, state), with the state on a last axis. Here x may be negative."""
+        raise ValueError("This law is not split by state.")
 
-    @abc.abstractmethod
-    def jumps(self) -> Float[Array, "times jumps"]:
+    def p_full(self) -> Estimate:
+        """P(Q = buffer)."""
+        return Estimate(*np.zeros((2, *self.top().shape)))
+
+    def loss(self) -> Estimate:
+        """The share of the arriving fluid that is lost."""
+        return Estimate(*np.zeros((2, *self.top().shape)))
+
+    def decay_rate(self) -> Estimate:
+        """The limit of −log P(Q > x) / x."""
+        return Estimate(np.full(1, np.inf), np.zeros(1))
+
+    def top(self) -> Float[AnyArray, " times"]:
+        """A level that is never exceeded."""
+        return np.full(1, np.inf)
+
+    def jumps(self) -> Float[AnyArray, "times jumps"]:
         """The levels at which the law may have an atom."""
+        return np.zeros((1, 1))
 
     def down_to(self, probability: float) -> "Solution":
         """The same law, solved so that tails as small as `probability` meet the rtol."""

@@ -23,7 +23,7 @@ from jfluid.models.generator import Links
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.limits import MAX_STEPS, require_memory
-from jfluid.numerics.tracing import backend, bucket, is_traced, known, plain, visible
+from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known, plain, visible
 
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
@@ -73,7 +73,7 @@ def uniform_rate(
     xp = backend(exits, t)
     horizon = xp.max(t, initial=0.0)
     rate = xp.maximum(exits.max(), 1 / xp.where(horizon > 1e-300, horizon, 1.0))
-    return lax.stop_gradient(rate) if is_traced(rate) else rate
+    return constant(rate)
 
 
 def _uniformize(links: Links, rate: Float[AnyArray, ""], kept: np.ndarray) -> Uniformized:
@@ -89,6 +89,15 @@ def _uniformize(links: Links, rate: Float[AnyArray, ""], kept: np.ndarray) -> Un
     into, out = (xp.where(other < 0, 0.0, r[:, kept] / rate) for r in (links.into, links.out))
     other = np.vstack([number[kept], np.maximum(other, 0)])
     return Uniformized(other, xp.vstack([stay, into]), xp.vstack([stay, out]))
+
+
+def per_unit_of_content(links: Links, net: AnyArray) -> tuple[Uniformized, AnyArray]:
+    """The chain with the generator |R|⁻¹Q, uniformized, and its λ."""
+    speed = abs(net)
+    origin = speed[:, None] if links.other is None else speed[links.other]
+    links = Links(links.other, links.into / origin, links.out / speed)
+    rate = constant(links.out).sum(0).max() + 1e-300
+    return _uniformize(links, rate, np.arange(len(net))), rate
 
 
 @jax.custom_jvp

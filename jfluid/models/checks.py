@@ -93,6 +93,8 @@ def _brief(value: Any) -> str:
 
 def show(array: Any) -> str:
     """A short form of a parameter, for a `repr`."""
+    if callable(array):
+        return "<function>"
     if not hasattr(array, "shape"):
         return repr(array)
     values = known(array)

@@ -182,10 +182,12 @@ def check_parameters(model: Model, *names: str) -> Flag:
     return valid
 
 
-def superpose(*sources: FiniteSource) -> Source:
+def superpose(*sources: Any) -> Source:
     """Independent sources added together. The last one's state varies fastest."""
     if not sources:
         raise ValueError("superpose needs at least one source.")
+    # A `BirthDeath` with a size is finite too.
+    sources = tuple(s._truncated(s._levels)[0] if getattr(s, "_levels", 0) else s for s in sources)
     for position, source in enumerate(sources):
         if not isinstance(source, FiniteSource):
             raise ValueError(

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.models import checks
@@ -12,7 +11,7 @@ from jfluid.models.checks import Flag
 from jfluid.models.finite import FiniteSource
 from jfluid.models.queue import FluidQueue
 from jfluid.numerics.limits import MAX_POINTS
-from jfluid.numerics.tracing import backend, known, plain, visible
+from jfluid.numerics.tracing import backend, constant, plain, visible
 
 _SUM_TOLERANCE = 2e-4  # as for a generator's rows: probabilities typed to four digits
 
@@ -42,7 +41,7 @@ def as_initial(initial: Any, source: FiniteSource) -> tuple[Float[Array, " state
         total, "The sum of initial", lambda s: abs(s - 1) <= _SUM_TOLERANCE, "1"
     )
     # The divisor is a constant, so the derivative by initial[i] is the answer from state i.
-    return start / (lax.stop_gradient(total) if known(total) is None else known(total)), valid
+    return start / constant(total), valid
 
 
 def as_level(level: Any, queue: FluidQueue, name: str = "level") -> tuple[Float[Array, ""], Flag]:

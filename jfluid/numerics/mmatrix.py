@@ -12,9 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 _BLOCK = 32
+_TINY = 0
 
 RESTART = 1e-250
 """The relative rate of a jump to anywhere, which makes any chain irreducible and costs no digit."""
+
+
+def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
+    """a @ b. XLA's batched product is slow on tiny matrices, so those are written out."""
+    if a.shape[1] > _TINY:
+        return a @ b
+    return sum((a[:, k, None] * b[k] for k in range(1, a.shape[1])), a[:, :1] * b[0])
 
 
 def off_diagonal(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
@@ -81,6 +89,11 @@ def typical_rate(rates: Float[Array, "n n"]) -> Float[Array, ""]:
     """A positive scale for a chain's transition rates, as a constant."""
     top = lax.stop_gradient(off_diagonal(rates).max())
     return jnp.where(top > 0, top, 1.0)
+
+
+def with_restarts(rates: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The transition rates, with the restarts that `equilibrium` assumes."""
+    return off_diagonal(rates + RESTART * typical_rate(rates) / len(rates))
 
 
 @jax.custom_jvp

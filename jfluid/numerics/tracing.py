@@ -42,6 +42,17 @@ def visible(x: Any) -> Any:
     return x if value is None else value
 
 
+def constant(x: Any) -> Any:
+    """x without its derivative, and as a NumPy array if its value is known."""
+    value = known(x)
+    return lax.stop_gradient(x) if value is None else value
+
+
+def is_tracing() -> bool:
+    """Whether a `jit` or a loop is being traced, so that no result will be known."""
+    return known(lax.stop_gradient(jnp.zeros(()))) is None
+
+
 def on_device(x: Any) -> Array:
     """x as a JAX array that stays concrete, even under `jit`."""
     if isinstance(x, jax.Array):

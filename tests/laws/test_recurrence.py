@@ -142,7 +142,7 @@ def test_a_capacity_that_is_a_source():
     generator = jf.superpose(PAPER.source, link).generator
     same = jf.FluidQueue(jf.Source(generator, [0, 0, 1, 1, 2, 2]), [1.5, 0] * 3)
     expected = sf(same, 2.0, 0.7, None)
-    assert sf(jf.FluidQueue(PAPER.source, link), 2.0, 0.7, None) == pytest.approx(expected)
+    assert sf(jf.FluidQueue(PAPER.source, link), 2.0, 0.7, None) == pytest.approx(float(expected))
 
 
 def test_a_large_sparse_generator():
@@ -166,9 +166,9 @@ def test_forward_reverse_and_second_derivatives_match_differences():
 
     slope, curvature = jax.jit(lambda e: jax.jvp(jax.grad(along), (e,), (1.0,)))(0.0)
     assert slope == pytest.approx(oracles.central_difference(along, 0.0), rel=1e-7)
-    assert jax.jvp(along, (0.0,), (1.0,))[1] == pytest.approx(slope, rel=1e-9)
+    assert jax.jvp(along, (0.0,), (1.0,))[1] == pytest.approx(float(slope), rel=1e-9)
     second = (along(1e-4) - 2 * along(0.0) + along(-1e-4)) / 1e-8
-    assert curvature == pytest.approx(second, rel=1e-4)
+    assert curvature == pytest.approx(float(second), rel=1e-4)
 
 
 def test_a_batch_may_change_which_states_fill_and_keeps_its_faults_apart():

@@ -1,0 +1,75 @@
+"""Buffers in series (Barbot and Sericola).
+
+If one source can keep a buffer busy by itself, what leaves that buffer is a `BusyPeriod` source
+that sends at its capacity (Lemmas 2.2 and 2.3). So each later buffer is a single queue.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jfluid.laws.stationary import StationaryLaw, stationary
+from jfluid.models import checks
+from jfluid.models.countable import BusyPeriod, PoissonBursts
+from jfluid.models.finite import OnOff
+from jfluid.models.queue import FluidQueue, mean_rate
+from jfluid.numerics.arrays import Numbers
+from jfluid.numerics.tracing import backend, known, plain, visible
+
+Feed = OnOff | PoissonBursts | BusyPeriod
+
+
+def tandem(source: Feed, capacities: Numbers) -> tuple[StationaryLaw, ...]:
+    """The stationary law of each of several unlimited buffers, each draining into the next.
+
+    Args:
+        source: What feeds the first buffer. The peak rate of one of its sources must be at
+            least the first capacity.
+        capacities: The capacity of each buffer. One that is not below all those before it
+            leaves its buffer empty.
+    """
+    if not isinstance(source, Feed):
+        raise ValueError(
+            "tandem needs an OnOff, PoissonBursts or BusyPeriod source, "
+            f"but has a {type(source).__name__}."
+        )
+    capacities = checks.as_floats(capacities, "capacities")
+    if capacities.ndim != 1 or not capacities.size:
+        raise ValueError(f"capacities must be a list of numbers, but has shape {capacities.shape}.")
+    valid = source._check() & checks.require_non_negative(capacities, "capacities")
+    arriving, xp = known(mean_rate(source)), backend(source, capacities)
+    if arriving is not None:
+        above = f"above the mean input rate, {arriving:.10g}, or its load is 1 or more"
+        checks.require(capacities, "capacities", lambda c: (c > arriving) | (arriving == 0), above)
+
+    # atol=0 makes the truncation of an infinite source follow the far tail.
+    laws, peak = [stationary(FluidQueue(source, capacities[0]), atol=0)], plain(source.peak)
+    for i in range(1, len(capacities)):
+        inflow = capacities[:i].min()
+        holds = (visible(inflow) <= visible(peak)) | (visible(capacities[i]) >= visible(inflow))
+        if known(holds) is not None and not holds:
+            raise ValueError(
+                f"The tandem solution needs peak >= the first capacity, but peak is "
+                f"{float(visible(peak)):g} and buffer {i} is fed at {float(visible(inflow)):g}. "
+                "What leaves the buffer before it is then no on-off source."
+            )
+        outflow = _outflow(source, xp.where(visible(inflow) <= visible(peak), inflow, peak))
+        law = stationary(FluidQueue(outflow, capacities[i]))
+        laws.append(eqx.tree_at(lambda law: law._valid, law, law._valid & valid & holds))
+    return tuple(laws)
+
+
+def _outflow(source: Any, capacity: Any) -> BusyPeriod:
+    """What leaves a buffer of this capacity, at most the peak rate, that the source feeds."""
+    xp, peak = backend(source, capacity), plain(source.peak)
+    share = xp.where(peak > 0, capacity / xp.where(peak > 0, peak, np.inf), 1.0)
+    if isinstance(source, OnOff):
+        on = plain(source.turn_on)
+        rates = source.n * on, on * (source.n - share), plain(source.turn_off) * share
+    elif isinstance(source, PoissonBursts):
+        rates = source.arrival, source.arrival, plain(source.turn_off) * share
+    else:
+        arrival = plain(source.arrival) * share + plain(source.turn_on) * (1 - share)
+        rates = source.turn_on, arrival, plain(source.service) * share
+    return BusyPeriod(*rates, capacity)

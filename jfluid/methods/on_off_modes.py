@@ -1,0 +1,101 @@
+"""The eigenvalues and eigenvectors of N on-off sources (Ren and Kobayashi 1995, section 3.2).
+
+Each source sends at rate 1, turns on at rate α and off at rate β, and the capacity is C. Mode K,
+for K from 0 to N, is V e^{ux}, where V has the generating function (z − z₁)^K (z − z₂)^{N−K}.
+It decays as x grows exactly when K > C.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jfluid.numerics.precision import ROUNDOFF
+
+Modes = Inexact[Array, " modes"]
+
+_FACTORS_AT_ONCE = 4
+
+
+class Multiplexer(NamedTuple):
+    """The model, in units of the peak rate."""
+
+    alpha: Float[Array, ""]
+    beta: Float[Array, ""]
+    c: Float[Array, ""]
+
+
+def multiplexer(
+    n: int, turn_on: Array, turn_off: Array, peak: Array, capacity: Array
+) -> Multiplexer:
+    """Scale the model. A capacity that is whole up to rounding becomes whole."""
+    c = jnp.where(capacity < (n + 0.5) * peak, capacity / jnp.where(peak > 0, peak, 1), n + 0.5)
+    slip = lax.stop_gradient(jnp.round(c) - c)
+    floor = 1e-60 * lax.stop_gradient(turn_on + turn_off)  # keeps the logarithms finite
+    c += jnp.where(jnp.abs(slip) <= 4 * ROUNDOFF * c, slip, 0)
+    return Multiplexer(turn_on + floor, turn_off + floor, c)
+
+
+def roots(
+    n: int, model: Multiplexer, s: Inexact[Array, ""], wanted: Bool[Array, " modes"]
+) -> Modes:
+    """u(K, s) of (31), or −1 where it is not wanted.
+
+    (31) divides by zero at a whole capacity, and cancels elsewhere, so each root of (30) comes
+    from whichever of it and its conjugate form adds two terms of one sign.
+    """
+    alpha, beta, c = model
+    count = jnp.arange(n + 1.0)
+    k, leading = n / 2 - count, (c - count) * (n - count - c)
+    level = s + (n - c) * alpha + c * beta
+    half = (alpha - beta) * leading + (n / 2 - c) * level
+    radical = k * jnp.sqrt(level**2 - 4 * alpha * beta * leading)
+    constant = -(s + count * (alpha + beta)) * (s + (n - count) * (alpha + beta))
+    direct = (half.conj() * radical).real > 0
+    top, bottom = (
+        jnp.where(direct, half + radical, constant),
+        jnp.where(direct, leading, half - radical),
+    )
+    return jnp.where(wanted, top / jnp.where(wanted, bottom, 1), -1)
+
+
+def log_sums(n: int, model: Multiplexer, s: Inexact[Array, ""], u: Modes) -> tuple[Modes, Modes]:
+    """log V(1) and log V(0), by (27) and (28). For real s, the logarithms of their sizes."""
+    alpha, beta, c = model
+    count, v = jnp.arange(n + 1.0), u + beta - alpha
+    radical = jnp.sqrt(v**2 + 4 * alpha * beta)
+    # (29) fixes the sign of the square root, and so which of z₁ and z₂ is which.
+    signed = s + (n - c) * alpha + c * beta + (n / 2 - c) * v
+    radical *= jnp.where((((n / 2 - count) * radical).conj() * signed).real > 0, -1, 1)
+
+    def log_product(centre: Modes, both: Modes) -> Modes:
+        """K log(centre + radical) + (N − K) log(centre − radical), from the larger of the two."""
+        plus = (centre.conj() * radical).real > 0
+        larger = (centre + jnp.where(plus, radical, -radical)) / (2 * alpha)
+        power = jnp.where(plus, count, n - count)
+        return power * _log(larger) + (n - power) * _log(both / larger)
+
+    return log_product(2 * alpha + v, u / alpha), log_product(v, -beta / alpha + 0 * u)
+
+
+def _log(z: Array) -> Array:
+    return jnp.log(z if jnp.iscomplexobj(z) else jnp.abs(z))
+
+
+def log_gaps(u: Modes, among: Bool[Array, " modes"]) -> Modes:
+    """For each k, log Π (1 − u_k / u_m) over the other modes m `among`. The product overflows."""
+    extra = -len(u) % _FACTORS_AT_ONCE
+    others = jnp.pad(u, (0, extra), constant_values=1).reshape(_FACTORS_AT_ONCE, -1)
+    counted = jnp.pad(among, (0, extra)).reshape(others.shape)
+    number, reciprocal = jnp.arange(others.size).reshape(others.shape), 1 / others
+
+    def one(mode: tuple[Array, Array]) -> Array:
+        factors = jnp.where(counted & (number != mode[0]), (others - mode[1]) * reciprocal, 1)
+        return _log(factors[0] * factors[1] * factors[2] * factors[3]).sum()
+
+    modes, chunk = (jnp.arange(len(u)), u), max(1, 2**19 // len(u))
+    if len(u) <= chunk:
+        return jax.vmap(one)(modes)
+    return lax.map(jax.checkpoint(one), modes, batch_size=chunk)

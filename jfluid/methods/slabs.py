@@ -1,0 +1,160 @@
+"""A range of levels, built by doubling a thin slab and read by halving it again.
+
+The equation f′R = fA for the density is stepped across a slab so thin that a second-order rule
+is exact to rounding. Doubling keeps, at each size, the flow across the middle level and the time
+spent inside. From the flow that enters the whole range, a descent by the binary digits of x then
+gives the time spent below and above x. Nothing here minds a load of 1 or a net rate of 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+from scipy.special import comb
+
+from jfluid.methods.riccati import Matrix, Slab, Vector, stack
+from jfluid.numerics.mmatrix import inverse, off_diagonal, product
+from jfluid.numerics.tracing import any_in_batch
+
+MOST_LEVELS = 80
+_THIN = 2.0**-20  # of the shortest distance that the content travels between two jumps
+
+
+class Medium(NamedTuple):
+    """The chain, killed at rate s, and the net rates."""
+
+    rates: Float[Array, "states states"]
+    s: Inexact[Array, ""]
+    net: Float[Array, " states"]
+
+    @property
+    def up(self) -> Bool[Array, " states"]:
+        return self.net > 0
+
+    def exits(self) -> Float[Array, " states"]:
+        return lax.stop_gradient(jnp.abs(off_diagonal(self.rates).sum(1) + self.s))
+
+    def shortest(self) -> Float[Array, ""]:
+        """The shortest typical distance between jumps, among the states that move."""
+        lengths = jnp.where(self.net != 0, jnp.abs(self.net) / self.exits(), jnp.inf).min()
+        return lax.stop_gradient(jnp.where(lengths < jnp.inf, lengths, 1.0))
+
+
+class Range(NamedTuple):
+    """A slab, with what doubling kept. Entry k of a tree is for 2^k thin slabs."""
+
+    whole: Slab
+    time: Inexact[Array, "states groups"]  # spent inside, by the state of entering
+    middles: Inexact[Array, "levels states states"]  # crossings between two such slabs
+    times: Inexact[Array, "levels states groups"]
+    levels: Int[Array, ""]
+    thickness: Float[Array, ""]
+
+
+def _thin_slab(medium: Medium, h: Float[Array, ""]) -> tuple[Slab, Matrix]:
+    """The trapezoidal rule, turning implicit for slow states so that all stays non-negative."""
+    rates, s = off_diagonal(medium.rates), medium.s
+    speed = jnp.where(medium.up, medium.net, -medium.net) + 1e-60 * h * medium.exits()
+    wait = h / (2 * speed + h * medium.exits())
+    explicit = wait[:, None] * rates + jnp.diag(1 - wait * (rates.sum(1) + s))
+    weight = h - wait * speed
+    # Each row is divided by its weight, which keeps the entries clear of underflow.
+    implicit = product(explicit, inverse(rates, speed / weight + s))
+    time = jnp.diag(wait) + implicit
+    return Slab(implicit * (speed / weight), s * time.sum(1)), time
+
+
+def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) -> Range:
+    """A range of levels. Time is split by "state", or weighted by level^0 to level^groups."""
+    thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))
+    wanted = jnp.log2(lax.stop_gradient(thickness) / (_THIN * medium.shortest()))
+    wanted += 20 * (medium.net == 0).any()  # entering in a zero-rate state is only first order
+    levels = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, MOST_LEVELS).astype(int)
+    h, up = thickness * jnp.ldexp(1.0, -levels), medium.up
+    slab, time = _thin_slab(medium, h)
+    if isinstance(groups, int):
+        powers = np.arange(groups + 1)
+        time = time.sum(1, keepdims=True) * jnp.stack([(h / 2) ** int(p) for p in powers])
+
+    def raised(time: Array, by: Array) -> Array:
+        """The weighted times of the same slab, higher up."""
+        if not groups or groups == "state":
+            return time
+        lag = np.maximum(powers - powers[:, None], 0)
+        return time @ (comb(powers, powers[:, None]) * by ** jnp.asarray(lag))
+
+    @jax.checkpoint
+    def level(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
+        def double(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
+            doubled, middle = stack(up, slab, slab)
+            higher = raised(time, h * jnp.ldexp(1.0, k))
+            total = jnp.where(up[:, None], time, higher)
+            total += product(middle, jnp.where(up[:, None], higher, time))
+            kept = jax.tree.map(lambda a, b: jnp.where(k < levels, a, b), (doubled, total), state)
+            return kept, middle
+
+        def skip(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
+            return (slab, time), jnp.zeros_like(slab.passage)
+
+        new, middle = lax.cond(any_in_batch(k < levels), double, skip, *state)
+        return new, (middle, state[1])
+
+    (slab, time), (middles, times) = lax.scan(level, (slab, time), jnp.arange(MOST_LEVELS))
+    return Range(slab, time, middles, times, levels, thickness)
+
+
+class Reading(NamedTuple):
+    """The time spent on either side of each x, and its density there."""
+
+    below: Inexact[Array, "points groups"]
+    above: Inexact[Array, "points groups"]
+    density: Inexact[Array, "points groups"]
+
+
+def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) -> Reading:
+    """Descend to each x, from 0 to the thickness, given the flow that enters the range."""
+    cells = jnp.ldexp(1.0, span.levels)
+    position = x / span.thickness
+    # The top cell also holds the zero-rate states of a full buffer, so it is stepped around.
+    inside = jnp.clip(lax.stop_gradient(position), 0, 1 - 3 / cells)
+
+    def halves(flow: Array, k: Array) -> tuple[Array, Array]:
+        middle = product(flow, span.middles[k])
+        return jnp.where(up, flow, middle), jnp.where(up, middle, flow)
+
+    @jax.checkpoint
+    def level(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+        def descend(flow: Array, below: Array, above: Array, rest: Array) -> tuple[Array, ...]:
+            lower, upper = halves(flow, k)
+            # Past 2^53 cells, `inside` rounds to 1 and the guard above must be kept by hand.
+            high = (rest >= 0.5) & ((rest < 1) | (k > 1))
+            passed = product(jnp.where(high[:, None], lower, upper), span.times[k])
+            new = (
+                jnp.where(high[:, None], upper, lower),
+                below + jnp.where(high[:, None], passed, 0),
+                above + jnp.where(high[:, None], 0, passed),
+                2 * rest - high,
+            )
+            return tuple(jnp.where(k < span.levels, a, b) for a, b in zip(new, state, strict=True))
+
+        return lax.cond(any_in_batch(k < span.levels), descend, lambda *same: same, *state), None
+
+    nothing = jnp.zeros((len(x), span.time.shape[1]), span.time.dtype)
+    start = jnp.broadcast_to(entering, (len(x), len(up))), nothing, nothing, inside
+    (flow, below, above, rest), _ = lax.scan(level, start, jnp.arange(MOST_LEVELS - 1, 0, -1))
+
+    # Across the last two thin slabs, a parabola gives the value and two derivatives.
+    first, second = (product(half, span.times[0]) for half in halves(flow, jnp.array(0)))
+    u = (2 * rest + (position - inside) * cells)[:, None]
+    part = u * first + u * (u - 1) / 2 * (second - first)
+    density = (first + (u - 0.5) * (second - first)) * (cells / span.thickness)
+    return Reading(below + part, above + (first + second - part), density)
+
+
+def coarseness(medium: Medium, thickness: Float[Array, ""]) -> Float[Array, ""]:
+    """The relative error of the thin slabs, which shows only if the levels run out."""
+    share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-MOST_LEVELS
+    return jnp.maximum(share, _THIN) ** 2 + share * (medium.net == 0).any()

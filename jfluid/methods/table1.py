@@ -1,0 +1,106 @@
+"""The stationary law by Table 1 of Guillemin and Sericola (2007).
+
+Dividing each row of the generator by |net rate| gives a queue whose net rates are ±1, so that
+Theorem 1 of Sericola (1998) has a single triangle. Started from its stationary distribution ξ,
+the rows tend to a limit, and with λ = max(exit rate / |net rate|) and v ∝ 1 / |net rate|,
+
+    P(Q > x) = Σ_k Poisson(k; λx) (ξ − b(∞, k)) · v.                                      (13)
+
+The table recurs on b and ends with 1 − b·v, which cancels in the tail, so this recurs on ξ − b.
+Its stopping rule is no bound, so the error is taken from the change over the last rows.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfluid.methods.row import Uniformized, coefficients, next_row
+from jfluid.methods.solution import Estimate, Points, Solution, map_points
+from jfluid.numerics import poisson, sweeps
+from jfluid.numerics.precision import ROUNDOFF
+
+_CHECKPOINTS = 32
+
+
+class Table1(Solution):
+    """(ξ − b(n, ·)) v, state by state, at the last row and at half of it."""
+
+    rows: Float[Array, "2 states cells"]
+    pi: Float[Array, " states"]
+    rate: Float[Array, ""]
+
+    def _judge(self, both: Array) -> Estimate:
+        """The rows rise geometrically, so what is left is less than the change since halfway."""
+        halfway, last = both
+        change = jnp.abs(last - halfway)
+        unsettled = change > 0.1 * jnp.abs(last)
+        error = jnp.where(unsettled, jnp.inf, change + self.rows.shape[-1] * ROUNDOFF * abs(last))
+        return Estimate(last, lax.stop_gradient(error))
+
+    def _series(self, terms: Array, x: Points) -> Array:
+        k = jnp.arange(terms.shape[-1])
+        at = map_points(lambda _, x: terms @ poisson.pmf(k, self.rate * x), x, terms.size)
+        return jnp.moveaxis(at, 2, 0)
+
+    @jax.jit
+    def sf(self, x: Points) -> Estimate:
+        value, error = self._judge(self._series(self.rows.sum(1), x))
+        # Far beyond the row, both rows give 0. The tail there is at most what it is within reach.
+        reach = self.rows.shape[-1] / 8
+        edge = self._judge(self.rows[:, :, int(reach)].sum(1))
+        return Estimate(value, jnp.where(self.rate * x > reach, edge.value + edge.error, error))
+
+    @jax.jit
+    def joint_sf(self, x: Points) -> Estimate:
+        value, error = self._judge(self._series(self.rows, jnp.maximum(x, 0)))
+        error = jnp.minimum(error, self.sf(jnp.maximum(x, 0)).error[..., None])
+        return Estimate(jnp.where(x[..., None] < 0, self.pi, value), error)
+
+    @jax.jit
+    def cdf(self, x: Points) -> Estimate:
+        value, error = self.sf(x)
+        return Estimate(1 - value, error)
+
+    @jax.jit
+    def pdf(self, x: Points) -> Estimate:
+        return self._judge(self._series(-self.rate * jnp.diff(self.rows.sum(1), append=0.0), x))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def moment(self, order: int) -> Estimate:
+        k = jnp.arange(self.rows.shape[-1], dtype=float)
+        rising = math.prod((k + r for r in range(1, order)), start=jnp.ones_like(k))
+        return self._judge((order * self.rows.sum(1) @ rising / self.rate**order)[:, None])
+
+    def decay_rate(self) -> Estimate:
+        raise ValueError("Recurrence() does not give the decay rate. Use Doubling().")
+
+    def scale(self) -> Float[Array, " 1"]:
+        last = self.rows[1].sum(0)
+        return jnp.where(last[0] > 0, last.sum() / last[0] / self.rate, 1.0)[None]
+
+
+@functools.partial(jax.jit, static_argnames="rows")
+def content(
+    chain: Uniformized, rate: Array, pi: Float[Array, " states"], net: Array, rows: int
+) -> Table1:
+    """Run the table for `rows` rows. `chain` is P = I + |R|⁻¹A / λ, and no net rate is 0."""
+    model = coefficients(chain, jnp.sign(net), jnp.array([0.0, 1.0]), rows)
+    xi = pi * jnp.abs(net)  # unnormalised, so that v is just 1 / |net|
+
+    def step(row: Array, n: Array) -> tuple[Array, None]:
+        return next_row(model, row, n, xi, jnp.zeros_like(xi)), None
+
+    @jax.checkpoint
+    def stretch(row: Array, numbers: Array) -> tuple[Array, None]:
+        return lax.scan(jax.checkpoint(step), row, numbers)
+
+    def half(row: Array, numbers: Array) -> tuple[Array, Array]:
+        return (lax.scan(stretch, row, numbers)[0],) * 2
+
+    numbers = jnp.arange(rows).reshape(2, _CHECKPOINTS // 2, -1)
+    both = lax.scan(half, sweeps.tile(jnp.zeros((len(pi), 1, rows))), numbers)[1]
+    return Table1(sweeps.untile(both)[:, :, 0] / jnp.abs(net)[:, None], pi, rate)

@@ -1,0 +1,293 @@
+"""Sources whose states are counted by levels, of which there may be infinitely many."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jfluid.models import checks
+from jfluid.models.checks import Flag
+from jfluid.models.finite import Model, Source, check_parameters
+from jfluid.models.generator import without_diagonal
+from jfluid.numerics.tracing import Memo, backend, is_traced, known, plain
+
+PerState = Callable[[int], ArrayLike] | ArrayLike
+
+
+class CountableSource(Model):
+    """A chain that is solved on its first levels. Jumps beyond them are left out."""
+
+    @abc.abstractmethod
+    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
+        """The first levels as a finite source, and the level of each of its states."""
+
+    @abc.abstractmethod
+    def _probe(self, level: int) -> tuple[Any, Any]:
+        """The exit rates and the input rates of one level."""
+
+    @property
+    def _levels(self) -> int | None:
+        """The number of levels, if it is finite."""
+        return None
+
+    def _require_ergodic(self) -> None:
+        """Raise if the parameters alone show that the chain has no stationary distribution."""
+
+
+class _Ladder(CountableSource):
+    """One state a level, and jumps of one level."""
+
+    @abc.abstractmethod
+    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+        """The birth, death and input rates in the given states."""
+
+    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
+        states = np.arange(levels)
+        birth, death, rate = self._rates(states)
+        diag = backend(birth, death).diag
+        return Source(diag(birth[:-1], 1) + diag(death[1:], -1), rate), states
+
+    def _probe(self, level: int) -> tuple[Any, Any]:
+        birth, death, rate = self._rates(np.array([level]))
+        return birth + death, rate
+
+
+class BirthDeath(_Ladder):
+    """A chain that moves one state up or down.
+
+    Args:
+        birth: The rate from state i to i + 1: a constant, or a function of the integer i.
+        death: The rate from state i to i − 1, likewise. It is not used for state 0.
+        rate: The input rate in state i, likewise.
+        size: The number of states, or None for infinitely many.
+    """
+
+    birth: Any
+    death: Any
+    rate: Any
+    size: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, birth: PerState, death: PerState, rate: PerState, size: int | None = None
+    ) -> None:
+        self.birth, self.death, self.rate = (
+            _as_function(value) if callable(value) else checks.as_scalar(value, name)
+            for name, value in (("birth", birth), ("death", death), ("rate", rate))
+        )
+        self.size = None if size is None else checks.as_count(size, "size")
+        checks.require_states(self.size or 0, "The source")
+        self._check()
+        self._rates(np.arange(min(self.size or 4, 4)))
+
+    @property
+    def _levels(self) -> int | None:
+        return self.size
+
+    def _check(self) -> Flag:
+        names = [name for name in ("birth", "death", "rate") if not callable(getattr(self, name))]
+        return check_parameters(self, *names)
+
+    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+        def tabulate(name: str, unused: int) -> Any:
+            field = getattr(self, name)
+            if not callable(field):
+                return plain(field) * (states != unused)
+            values = [0.0 if i == unused else field(i) for i in states.tolist()]
+            array = checks.as_floats(values, name)
+            if array.shape != states.shape:
+                raise ValueError(f"{name} must return one number, but gave {values[1]!r}.")
+            for state, value in zip(states, _seen(array), strict=False):
+                if not 0 <= value < np.inf:
+                    raise ValueError(
+                        f"{name}({state}) is {value}, but must be finite and 0 or more."
+                    )
+            return array
+
+        return tabulate("birth", (self.size or 0) - 1), tabulate("death", 0), tabulate("rate", -1)
+
+
+class PoissonBursts(_Ladder):
+    """Bursts that arrive as a Poisson process: the M/M/∞ limit of `OnOff`.
+
+    Args:
+        arrival: The rate at which bursts begin.
+        turn_off: The rate at which each one ends.
+        peak: The rate at which each one sends. State i has i bursts under way.
+    """
+
+    arrival: Float[Array, ""]
+    turn_off: Float[Array, ""]
+    peak: Float[Array, ""]
+
+    def __init__(self, arrival: ArrayLike, turn_off: ArrayLike, peak: ArrayLike = 1.0) -> None:
+        self.arrival = checks.as_scalar(arrival, "arrival")
+        self.turn_off = checks.as_scalar(turn_off, "turn_off")
+        self.peak = checks.as_scalar(peak, "peak")
+        self._check()
+
+    def _check(self) -> Flag:
+        return check_parameters(self, "arrival", "turn_off", "peak")
+
+    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+        birth = plain(self.arrival) + np.zeros(len(states))
+        return birth, plain(self.turn_off) * states, plain(self.peak) * states
+
+    def _require_ergodic(self) -> None:
+        if known(self.turn_off) == 0:
+            raise ValueError("turn_off is 0, so bursts never end and the chain is not ergodic.")
+
+    def _mean_rate(self) -> Float[Array, ""]:
+        self._require_ergodic()
+        return plain(self.peak) * plain(self.arrival) / plain(self.turn_off)
+
+
+class BusyPeriod(_Ladder):
+    """One source whose bursts last as long as the busy periods of an M/M/1 queue.
+
+    This is the MM1(β, a, b, r) source of Barbot and Sericola. State 0 is silent.
+
+    Args:
+        turn_on: β, the rate at which a silence ends.
+        arrival: a, the rate from state i to i + 1 during a burst.
+        service: b, the rate from state i to i − 1.
+        peak: r, the rate at which it sends during a burst.
+    """
+
+    turn_on: Float[Array, ""]
+    arrival: Float[Array, ""]
+    service: Float[Array, ""]
+    peak: Float[Array, ""]
+
+    def __init__(
+        self, turn_on: ArrayLike, arrival: ArrayLike, service: ArrayLike, peak: ArrayLike = 1.0
+    ) -> None:
+        self.turn_on = checks.as_scalar(turn_on, "turn_on")
+        self.arrival = checks.as_scalar(arrival, "arrival")
+        self.service = checks.as_scalar(service, "service")
+        self.peak = checks.as_scalar(peak, "peak")
+        self._check()
+
+    def _check(self) -> Flag:
+        return check_parameters(self, "turn_on", "arrival", "service", "peak")
+
+    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+        busy = states > 0
+        birth = plain(self.arrival) * busy + plain(self.turn_on) * ~busy
+        return birth, plain(self.service) * busy, plain(self.peak) * busy
+
+    def _require_ergodic(self) -> None:
+        arrival, service = known(self.arrival), known(self.service)
+        if arrival is not None and service is not None and arrival >= service:
+            raise ValueError(
+                f"The chain is not ergodic: arrival ({arrival}) must be below service ({service})."
+            )
+
+    def _mean_rate(self) -> Float[Array, ""]:
+        self._require_ergodic()
+        on, ending = plain(self.turn_on), plain(self.service) - plain(self.arrival)
+        return plain(self.peak) * on / (on + backend(ending).where(ending > 0, ending, np.nan))
+
+
+class LevelSource(CountableSource):
+    """Infinitely many levels, each with its own number of phases.
+
+    States are numbered level by level. Both functions are called with Python integers.
+
+    Args:
+        block: `block(l, k)` is the matrix of rates from the phases of level l to those of level
+            k. The diagonal of `block(l, l)` is implied. None or 0 stands for a block of zeros.
+        rate: `rate(l)` holds the input rate in each phase of level l.
+        max_up: The most levels that a jump can rise.
+        max_down: The most levels that a jump can fall, or None for any number (G/M/1 type).
+    """
+
+    block: Callable[[int, int], Any]
+    rate: Callable[[int], Any]
+    max_up: int = eqx.field(static=True)
+    max_down: int | None = eqx.field(static=True)
+    _made: Memo = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        block: Callable[[int, int], Any],
+        rate: Callable[[int], Any],
+        max_up: int = 1,
+        max_down: int | None = 1,
+    ) -> None:
+        for name, value in (("block", block), ("rate", rate)):
+            if not callable(value):
+                raise ValueError(f"{name} must be a function, but is a {type(value).__name__}.")
+        self.block, self.rate = _as_function(block), _as_function(rate)
+        self.max_up = checks.as_count(max_up, "max_up")
+        self.max_down = None if max_down is None else checks.as_count(max_down, "max_down")
+        self._made = Memo()
+        self._truncated(3)
+
+    def _check(self) -> Flag:
+        return True  # the values come from functions, and are checked as they are made
+
+    def _input_rates(self, level: int) -> Any:
+        rates = checks.as_floats(self.rate(level), f"rate({level})")
+        if rates.ndim > 1 or not rates.size:
+            raise ValueError(f"rate({level}) must be a vector, but has shape {rates.shape}.")
+        checks.require_non_negative(rates, f"rate({level})")
+        return rates.reshape(-1)
+
+    def _block(self, origin: int, target: int, shape: tuple[int, int]) -> Any:
+        name, value = f"block({origin}, {target})", self.block(origin, target)
+        matrix = checks.as_floats(0.0 if value is None else value, name)
+        if matrix.ndim == 0 and (shape == (1, 1) or known(matrix) == 0):
+            matrix = matrix + np.zeros(shape)
+        if matrix.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, by the lengths of rate({origin}) and "
+                f"rate({target}), but has shape {matrix.shape}."
+            )
+        matrix = without_diagonal(matrix) if origin == target else matrix
+        checks.require_non_negative(matrix, name)
+        return matrix
+
+    def _targets(self, level: int, levels: int) -> range:
+        lowest = 0 if self.max_down is None else max(level - self.max_down, 0)
+        return range(lowest, min(level + self.max_up + 1, levels))
+
+    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
+        if levels in self._made:
+            return self._made[levels]
+        rates = [self._input_rates(level) for level in range(levels)]
+        sizes = [len(r) for r in rates]
+        checks.require_states(sum(sizes), f"With {levels} levels, the source")
+        ends, rows = np.cumsum([0, *sizes]), []
+        for origin, size in enumerate(sizes):
+            targets = self._targets(origin, levels)
+            blocks = [self._block(origin, k, (size, sizes[k])) for k in targets]
+            before, after = (
+                np.zeros((size, ends[targets[0]])),
+                np.zeros((size, ends[-1] - ends[targets.stop])),
+            )
+            rows.append(backend(blocks).hstack([before, *blocks, after]))
+        source = Source(backend(rows).vstack(rows), backend(rates).concatenate(rates))
+        result = source, np.repeat(np.arange(levels), sizes)
+        if not is_traced(source):
+            self._made[levels] = result
+        return result
+
+    def _probe(self, level: int) -> tuple[Any, Any]:
+        rates = self._input_rates(level)
+        shapes = {k: (len(rates), len(self._input_rates(k))) for k in self._targets(level, 2**62)}
+        return sum(self._block(level, k, shape).sum(1) for k, shape in shapes.items()), rates
+
+
+def _as_function(function: Callable) -> Callable:
+    """A pytree: the arrays of a module or of a `Partial` stay leaves, and the code is static."""
+    is_leaf = jax.tree.leaves(function) == [function]
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def _seen(array: Any) -> list[float]:
+    values = known(array)
+    return [] if values is None else values.tolist()
