@@ -45,7 +45,9 @@ def compare(name, source, batch):
     theirs = 1 - np.ravel(peer(source, few[-1], "flDistr", LEVELS))
     np.testing.assert_allclose(tail(few[-1]), theirs, atol=1e-7)
     each, per_model = best["peer"] / len(few), best["sweep"] / batch
-    detail = f"{per_model * 1e6:,.1f} µs against {each * 1e3:.1f} ms; compile {first['sweep']:.0f} s"
+    detail = (
+        f"{per_model * 1e6:,.1f} µs against {each * 1e3:.1f} ms; compile {first['sweep']:.0f} s"
+    )
     report(f"Stationary, {name}: sweep's speed over peer's", each / per_model, detail)
     report(f"Stationary, {name}: plain call's speed over peer's", best["peer"] / best["plain"])
     report(f"Stationary, {name}: gradient's time over value's", best["gradients"] / best["values"])

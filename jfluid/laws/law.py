@@ -3,7 +3,6 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +15,14 @@ from jfluid.models import checks
 from jfluid.models.start import as_points
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import Numbers
+from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Law(eqx.Module):
+class Law(Record):
     """The distribution of a non-negative quantity, at one time or at several.
 
     A result has the shape of the times, followed by that of the argument.
@@ -31,9 +31,9 @@ class Law(eqx.Module):
     _solution: Solution
     _valid: Bool[Array, " times"]
     _times: Float[Array, "*t"] | None
-    _tolerance: Tolerance = eqx.field(static=True)
-    _advice: str = eqx.field(static=True, default="")
-    _quantity: str = eqx.field(static=True, default="buffer content")
+    _tolerance: Tolerance = static()
+    _advice: str = static(default="")
+    _quantity: str = static(default="buffer content")
 
     def sf(self, x: Numbers) -> Float[Array, "..."]:
         """P(X > x), which is right-continuous and keeps its digits in the tail."""

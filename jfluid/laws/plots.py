@@ -48,7 +48,9 @@ def plot_tail(law: "Law", ax: Axes | None, x: Numbers | None, style: dict[str, A
             np.insert(levels, after, np.nan), np.insert(tail, after, np.nan), **options
         )
         for i in after[tail[after - 1] > 0]:
-            ax.vlines(levels[i], np.nan_to_num(tail[i], nan=floor), tail[i - 1], line.get_color(), ":")
+            ax.vlines(
+                levels[i], np.nan_to_num(tail[i], nan=floor), tail[i - 1], line.get_color(), ":"
+            )
     if np.any(tails > 0):
         ax.set_yscale("log")
     ax.set(xlabel=f"{law._quantity} x", ylabel=f"P({law._quantity} > x)")

@@ -119,7 +119,7 @@ def solve(queue: FluidQueue, method: Any, tolerance: Tolerance) -> tuple[Solutio
             else on_any_chain(by_doubling, queue, method, tolerance)
         )
 
-    if _can_hold(queue) is not True:
+    if _can_hold(queue) is not True or known(queue.buffer) == np.inf:
         return unlimited(queue), is_closed
     return either(
         backend(queue.buffer).reshape(visible(queue.buffer) < np.inf, 1), limited, unlimited, queue

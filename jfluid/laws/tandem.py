@@ -4,9 +4,9 @@ If one source can keep a buffer busy by itself, what leaves that buffer is a `Bu
 that sends at its capacity (Lemmas 2.2 and 2.3). So each later buffer is a single queue.
 """
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jfluid.laws.stationary import StationaryLaw, stationary
@@ -56,7 +56,7 @@ def tandem(source: Feed, capacities: Numbers) -> tuple[StationaryLaw, ...]:
             )
         outflow = _outflow(source, xp.where(visible(inflow) <= visible(peak), inflow, peak))
         law = stationary(FluidQueue(outflow, capacities[i]))
-        laws.append(eqx.tree_at(lambda law: law._valid, law, law._valid & valid & holds))
+        laws.append(dataclasses.replace(law, _valid=law._valid & valid & holds))
     return tuple(laws)
 
 

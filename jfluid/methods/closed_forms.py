@@ -30,7 +30,7 @@ def on_off(n: int, turn_on: Scalar, turn_off: Scalar, peak: Scalar, capacity: Sc
     decaying, zero = jnp.arange(n + 1) > model.c, jnp.array(0.0)
     u = on_off_modes.roots(n, model, zero, decaying)
     logs = n * jnp.log(busy) + on_off_modes.log_sums(n, model, zero, u)[0]
-    logs -= on_off_modes.log_gaps(jnp.where(decaying, u, 1.0), decaying)
+    logs -= on_off_modes.log_gaps(jnp.where(decaying, u, jnp.arange(1.0, n + 2)), decaying)
     weights = jnp.exp(jnp.where(decaying, logs, -jnp.inf))
     rates = -u / jnp.where(peak > 0, peak, 1)
     condition = lax.stop_gradient(n + model.c / jnp.abs(model.c - n * busy))

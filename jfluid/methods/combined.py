@@ -1,10 +1,10 @@
 """Solutions made of other solutions."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
+from jfluid.numerics.records import static
 from jfluid.numerics.tracing import Memo, backend, is_traced, known, plain, when
 
 Question = Callable[[Solution], Any]
@@ -143,10 +144,10 @@ class Refining(Delegating):
     """Ever finer solutions, until one meets the tolerance. Under a trace, a fixed one."""
 
     inputs: Any
-    build: Callable[[Any, int], Solution] = eqx.field(static=True)
-    sizes: tuple[int, ...] = eqx.field(static=True)
-    tolerance: Tolerance = eqx.field(static=True)
-    built: Memo = eqx.field(default_factory=Memo)
+    build: Callable[[Any, int], Solution] = static()
+    sizes: tuple[int, ...] = static()
+    tolerance: Tolerance = static()
+    built: Memo = dataclasses.field(default_factory=Memo)
 
     def _at(self, size: int) -> Solution:
         if size in self.built:

@@ -18,13 +18,14 @@ from jfluid.methods.slabs import Medium, Range
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import mmatrix
 from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.products import product
 
 
 def waiting_chain(medium: Medium, passage: Matrix) -> tuple[Matrix, Matrix]:
     """The rates of the chain at the two ends, and the rates at which it leaves them."""
     same = medium.up[:, None] == medium.up
     leaving = jnp.where(same, 0, medium.rates)
-    return jnp.where(same, medium.rates, 0) + mmatrix.product(leaving, passage), leaving
+    return jnp.where(same, medium.rates, 0) + product(leaving, passage), leaving
 
 
 def full(medium: Medium, waiting: Vector, starting_full: Vector) -> Inexact[Array, ""]:

@@ -8,7 +8,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfluid.numerics import linear
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
+
+
+Vector = Float[Array, " n"]
+
+
+def _sums(axes: tuple[Vector, Vector], weights: tuple[Vector]) -> tuple[Vector]:
+    """Σ_k weights_k e^{−a_k b} for each b."""
+    a, b = jax.lax.optimization_barrier(axes)  # recomputing the table is faster than sharing it
+    return (map_points(lambda _, b: (weights[0] * jnp.exp(-a * b)).sum(), b[None], len(a))[0],)
+
+
+def _sums_transposed(axes: tuple[Vector, Vector], weights: tuple[Vector]) -> tuple[Vector]:
+    return _sums((axes[1], axes[0]), weights)
+
+
+@jax.custom_jvp
+def _decay(weights: Vector, rates: Vector, x: Vector) -> Vector:
+    return _sums((rates, x), (weights,))[0]
+
+
+@_decay.defjvp
+def _decay_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    (weights, rates, x), (d_weights, d_rates, d_x) = primals, tangents
+
+    def summed(terms: Vector) -> Vector:
+        return linear.apply(_sums, _sums_transposed, (rates, x), terms)[0]
+
+    slope = _decay(weights * rates, rates, x)
+    return _decay(*primals), summed(d_weights) - x * summed(weights * d_rates) - d_x * slope
 
 
 class Mixture(Solution):
@@ -20,23 +50,18 @@ class Mixture(Solution):
     slowest: Float[Array, ""]
     condition: Float[Array, ""]
 
-    def _sum(self, weights: Array, shape: Callable[[Array], Array], x: Points) -> Array:
-        def at(_: Array, x: Array) -> Array:
-            return (weights * shape(-self.rates * x)).sum()
-
-        return map_points(at, x, len(weights))
-
     @jax.jit
     def sf(self, x: Points) -> Estimate:
-        return rounded(self._sum(self.weights, jnp.exp, x), self.condition)
+        return rounded(_decay(self.weights, self.rates, x[0])[None], self.condition)
 
     @jax.jit
     def cdf(self, x: Points) -> Estimate:
-        return rounded(self.empty - self._sum(self.weights, jnp.expm1, x), self.condition)
+        risen = map_points(lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size)
+        return rounded(self.empty + risen, self.condition)
 
     @jax.jit
     def pdf(self, x: Points) -> Estimate:
-        return rounded(self._sum(self.weights * self.rates, jnp.exp, x), self.condition)
+        return rounded(_decay(self.weights * self.rates, self.rates, x[0])[None], self.condition)
 
     @functools.partial(jax.jit, static_argnums=1)
     def moment(self, order: int) -> Estimate:

@@ -5,17 +5,18 @@ that it is asked for. A first run assumes that none is small. Its values are low
 they give the accuracy of a second run, if one is needed.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
-from jfluid.methods import uniformization
+from jfluid.methods import recurrence, uniformization
 from jfluid.methods.options import Recurrence
 from jfluid.methods.recurrence import RecurrenceSolution
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.methods.uniformization import Model
+from jfluid.numerics.records import static
 from jfluid.numerics.tracing import Memo, is_traced, known
 
 _ASSUMED_SMALLEST = 1e-3
@@ -25,14 +26,14 @@ class OnDemand(Solution):
     """Keeps the most accurate run so far."""
 
     model: Model
-    options: Recurrence = eqx.field(static=True)
-    tolerance: Tolerance = eqx.field(static=True)
-    runs: Memo = eqx.field(default_factory=Memo)
+    options: Recurrence = static()
+    tolerance: Tolerance = static()
+    runs: Memo = dataclasses.field(default_factory=Memo)
 
     def _within(self, atol: float) -> RecurrenceSolution:
         if self.runs and min(self.runs) <= atol:
             return self.runs[min(self.runs)]
-        run = RecurrenceSolution(self.model, self.options, self.tolerance._replace(atol=atol))
+        run = recurrence.solve(self.model, self.options, self.tolerance._replace(atol=atol))
         if not is_traced(run):
             self.runs.clear()
             self.runs[atol] = run
@@ -84,4 +85,4 @@ def by_recurrence(model: Model, options: Recurrence, tolerance: Tolerance) -> So
     """The law, with the work done now unless it pays to wait for the levels."""
     if uniformization.is_prunable(model, options, tolerance):
         return OnDemand(model, options, tolerance)
-    return RecurrenceSolution(model, options, tolerance)
+    return recurrence.solve(model, options, tolerance)

@@ -5,6 +5,7 @@ for K from 0 to N, is V e^{ux}, where V has the generating function (z − z₁)
 It decays as x grows exactly when K > C.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfluid.numerics import linear
 from jfluid.numerics.precision import ROUNDOFF
 
 Modes = Inexact[Array, " modes"]
@@ -84,18 +86,47 @@ def _log(z: Array) -> Array:
     return jnp.log(z if jnp.iscomplexobj(z) else jnp.abs(z))
 
 
+def _by_chunks(one: Callable[[Array, Array], Array], u: Modes) -> Modes:
+    """`one(k, u[k])` for each mode, where each call looks at all the modes."""
+    modes, chunk = (jnp.arange(len(u)), u), max(1, 2**19 // len(u))
+    if len(u) <= chunk:
+        return jax.vmap(one)(*modes)
+    return lax.map(lambda mode: one(*mode), modes, batch_size=chunk)
+
+
+@jax.custom_jvp
 def log_gaps(u: Modes, among: Bool[Array, " modes"]) -> Modes:
-    """For each k, log Π (1 − u_k / u_m) over the other modes m `among`. The product overflows."""
+    """For each k, log Π (1 − u_k / u_m) over the other modes m `among`. All u must differ."""
     extra = -len(u) % _FACTORS_AT_ONCE
     others = jnp.pad(u, (0, extra), constant_values=1).reshape(_FACTORS_AT_ONCE, -1)
     counted = jnp.pad(among, (0, extra)).reshape(others.shape)
     number, reciprocal = jnp.arange(others.size).reshape(others.shape), 1 / others
 
-    def one(mode: tuple[Array, Array]) -> Array:
-        factors = jnp.where(counted & (number != mode[0]), (others - mode[1]) * reciprocal, 1)
+    def one(k: Array, root: Array) -> Array:
+        factors = jnp.where(counted & (number != k), (others - root) * reciprocal, 1)
         return _log(factors[0] * factors[1] * factors[2] * factors[3]).sum()
 
-    modes, chunk = (jnp.arange(len(u)), u), max(1, 2**19 // len(u))
-    if len(u) <= chunk:
-        return jax.vmap(one)(modes)
-    return lax.map(jax.checkpoint(one), modes, batch_size=chunk)
+    return _by_chunks(one, u)
+
+
+def _cauchy(u: Modes, weights: tuple[Modes]) -> tuple[Modes]:
+    """Σ weights_m / (u_m − u_k), over the other modes m."""
+    u = lax.optimization_barrier(u)  # or XLA would store the gaps, to share them between calls
+
+    def one(k: Array, root: Array) -> Array:
+        return (weights[0] / (u - root + 1e150 * (jnp.arange(len(u)) == k))).sum()
+
+    return (_by_chunks(one, u),)
+
+
+def _cauchy_transposed(u: Modes, weights: tuple[Modes]) -> tuple[Modes]:
+    return (-_cauchy(u, weights)[0],)
+
+
+@log_gaps.defjvp
+def _log_gaps_jvp(primals: tuple, tangents: tuple) -> tuple[Modes, Modes]:
+    """By hand, so that no table of all pairs is stored."""
+    (u, among), change = primals, tangents[0]
+    relative = among * change / u
+    pulled = u * linear.apply(_cauchy, _cauchy_transposed, u, relative)[0]
+    return log_gaps(u, among), pulled - change * _cauchy(u, (among.astype(u.dtype),))[0]

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from jfluid.methods import riccati
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
-from jfluid.numerics.mmatrix import product
+from jfluid.numerics.products import product
 
 
 class PhaseType(Solution):

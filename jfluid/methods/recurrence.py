@@ -4,7 +4,6 @@ import functools
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jfluid.methods.theorem1 import EPOCH, Problem, State
 from jfluid.methods.uniformization import Model, Setup
 from jfluid.numerics import bernstein, poisson, progress
 from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.records import static
 from jfluid.numerics.tracing import as_constant, backend, bucket, known, when
 
 _REPORT_EVERY = 5e7  # states times cells
@@ -168,15 +168,9 @@ class RecurrenceSolution(Solution):
     model: Model
     setup: Setup
     table: Polynomials
-    stages: tuple[Stage, ...] = eqx.field(static=True)
-    options: Recurrence = eqx.field(static=True)
-    tolerance: Tolerance = eqx.field(static=True)
-
-    def __init__(self, model: Model, options: Recurrence, tolerance: Tolerance) -> None:
-        setup = uniformization.set_up(model, options, tolerance)
-        self.model, self.options, self.tolerance = model, options, tolerance
-        self.setup, self.stages = setup._replace(stages=()), setup.stages
-        self.table = _run(setup, model.t)
+    stages: tuple[Stage, ...] = static()
+    options: Recurrence = static()
+    tolerance: Tolerance = static()
 
     def _complement(self, x: Points) -> tuple[Estimate, Estimate]:
         problem = self.setup.problem._replace(complement=np.True_)
@@ -218,4 +212,13 @@ class RecurrenceSolution(Solution):
         rtol, atol = self.tolerance
         if rtol * probability >= atol or rtol == 0:
             return self
-        return RecurrenceSolution(self.model, self.options, Tolerance(rtol, rtol * probability))
+        return solve(self.model, self.options, Tolerance(rtol, rtol * probability))
+
+
+def solve(model: Model, options: Recurrence, tolerance: Tolerance) -> RecurrenceSolution:
+    """Run the recurrence to an absolute error of atol."""
+    setup = uniformization.set_up(model, options, tolerance)
+    table = _run(setup, model.t)
+    return RecurrenceSolution(
+        model, setup._replace(stages=()), table, setup.stages, options, tolerance
+    )

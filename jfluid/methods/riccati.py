@@ -21,7 +21,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal, product
+from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
+from jfluid.numerics.products import product
 
 Matrix = Inexact[Array, "states states"]
 Vector = Inexact[Array, " states"]

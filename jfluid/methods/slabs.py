@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from scipy.special import comb
 
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
-from jfluid.numerics.mmatrix import inverse, off_diagonal, product
+from jfluid.numerics.mmatrix import inverse, off_diagonal
+from jfluid.numerics.products import product
 from jfluid.numerics.tracing import any_in_batch
 
 MOST_LEVELS = 80

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.records import Record
 
 Points = Float[Array, "times points"]
 
@@ -57,7 +57,7 @@ def map_points(function: Callable[[Array, Array], Any], x: Points, size: int) ->
     return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
 
 
-class Solution(eqx.Module):
+class Solution(Record):
     """The formulas of one method. Points are finite and not negative."""
 
     @abc.abstractmethod

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfluid.numerics.loops import bounded_while
-from jfluid.numerics.mmatrix import product
+from jfluid.numerics.products import product
 
-_STEP = 1 / 32  # in units of the norm
-_ORDER = 8
-_SQUARINGS_AT_ONCE = 4
-_MOST_SQUARINGS = 96
+_STEP = 1 / 4  # in units of the norm
+_ORDER = 12
+_SQUARINGS_AT_ONCE = 7
+_MOST_SQUARINGS = 84
 
 
 def action(
@@ -29,30 +29,34 @@ def action(
     If the matrix is a generator, `stochastic` restores each power's row sums to 1. Without
     that, every squaring would double the error, which ruins stiff matrices.
     """
-    norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max())
+    norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max()) * (0.5 if stochastic else 1.5)
     rate = jnp.ldexp(1.0, jnp.frexp(jnp.maximum(norm, 1e-200))[1])  # so that x splits exactly
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     jump = identity + matrix / rate
     steps = jnp.minimum(x * (rate / _STEP), 2.0 ** (_MOST_SQUARINGS - 1))
     whole = jnp.floor(lax.stop_gradient(steps))
-    rest = (steps - whole) * _STEP
+    rest = steps - whole
 
-    def horner(sums: tuple[Array, Array], m: Array) -> tuple[tuple[Array, Array], None]:
-        power, values = sums
-        values = vector[:, None] + product(jump, values) * (rest / m)
-        return (identity + product(jump, power) * (_STEP / m), values), None
+    def term(sums: tuple, m: Array) -> tuple[tuple, Array]:
+        """The next term of the series, for the matrix and for the vector."""
+        last, total = sums
+        last = product(jump, last) * (_STEP / m)
+        return (last, total + last[:, :-1]), last[:, -1]
 
     def square(state: tuple, _: None) -> tuple[tuple, None]:
         power, values, digits = state
+        higher = jnp.floor(digits / 2)
         power = power / power.sum(1, keepdims=True) if stochastic else power
-        values = jnp.where(digits % 2 == 1, product(power, values), values)
-        return (product(power, power), values, jnp.floor(digits / 2)), None
+        values = jnp.where(digits > 2 * higher, product(power, values), values)
+        return (product(power, power), values, higher), None
 
-    start = identity, jnp.broadcast_to(vector[:, None], (len(vector), len(x))).astype(jump.dtype)
-    power, values = lax.scan(horner, start, jnp.arange(_ORDER, 0.0, -1))[0]
+    start = jnp.column_stack([identity, vector]), identity
+    (_, power), terms = lax.scan(term, start, jnp.arange(1.0, _ORDER + 1))
+    shares = jnp.stack([rest**m for m in range(1, _ORDER + 1)])
+    values = (vector[:, None] + terms.T @ shares) * jnp.exp(-rest * _STEP)
     return bounded_while(
         lambda state: state[2] > 0,
         lambda state: lax.scan(square, state, length=_SQUARINGS_AT_ONCE)[0],
-        (power * jnp.exp(-_STEP), values * jnp.exp(-rest), whole),
+        (power * jnp.exp(-_STEP), values, whole),
         _MOST_SQUARINGS // _SQUARINGS_AT_ONCE,
     )[1]

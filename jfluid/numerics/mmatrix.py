@@ -12,17 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 _BLOCK = 32
-_TINY = 0
 
 RESTART = 1e-250
 """The relative rate of a jump to anywhere, which makes any chain irreducible and costs no digit."""
-
-
-def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    """a @ b. XLA's batched product is slow on tiny matrices, so those are written out."""
-    if a.shape[1] > _TINY:
-        return a @ b
-    return sum((a[:, k, None] * b[k] for k in range(1, a.shape[1])), a[:, :1] * b[0])
 
 
 def off_diagonal(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:

@@ -1,0 +1,33 @@
+"""Matrix products for large batches of small matrices."""
+
+import jax
+from jaxtyping import Array, Inexact
+
+from jfluid.numerics import linear
+
+_TINY = 5
+
+
+@jax.custom_jvp
+def _written_out(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
+    return sum((a[:, k, None] * b[k] for k in range(1, a.shape[1])), a[:, :1] * b[0])
+
+
+def _tangent(factors: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array]:
+    return (product(changes[0], factors[1]) + product(factors[0], changes[1]),)
+
+
+def _cotangent(factors: tuple[Array, Array], weights: tuple[Array]) -> tuple[Array, Array]:
+    return (weights[0][:, None] * factors[1]).sum(-1), product(factors[0].T, weights[0])
+
+
+@_written_out.defjvp
+def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _written_out(*primals), linear.apply(_tangent, _cotangent, primals, *tangents)[0]
+
+
+def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
+    """a @ b. XLA's batched product is slow on tiny matrices, so those are written out."""
+    if a.shape[1] > _TINY or a.dtype.kind == "c" or b.dtype.kind == "c":
+        return a @ b
+    return _written_out(a, b)
