@@ -1,12 +1,14 @@
 """The public names."""
 
 from jfluid.laws.accuracy import AccuracyWarning
+from jfluid.laws.asymptotic import asymptotic_sf
 from jfluid.laws.delay import delay
+from jfluid.laws.passage import first_passage
 from jfluid.laws.simulate import simulate
 from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
-from jfluid.methods.options import Doubling, Recurrence
+from jfluid.methods.options import Doubling, Recurrence, Transform
 from jfluid.models.countable import BirthDeath, BusyPeriod, LevelSource, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
@@ -22,7 +24,10 @@ __all__ = [
     "PoissonBursts",
     "Recurrence",
     "Source",
+    "Transform",
+    "asymptotic_sf",
     "delay",
+    "first_passage",
     "simulate",
     "stationary",
     "superpose",

@@ -8,8 +8,8 @@ import numpy as np
 
 from jfluid.methods.combined import Compared, Refining
 from jfluid.methods.solution import Solution, Tolerance
-from jfluid.models import truncation
-from jfluid.models.queue import FluidQueue
+from jfluid.models import checks, truncation
+from jfluid.models.queue import FluidQueue, as_finite
 from jfluid.numerics.tracing import Memo, is_tracing, known, visible
 
 ADVICE = "The chain was cut too early: see max_levels."
@@ -39,7 +39,10 @@ def by_truncation(
 
     `least` is a first guess at the levels, or None if the chain is traced.
     """
-    source = inputs[0].source
+    source, capacity = inputs[0].source, inputs[0].capacity
+    lowest = known(getattr(capacity, "rates", capacity if inputs[0]._has_constant_capacity else 0))
+    if least is not None and lowest is not None:
+        least = truncation.reaching(source, least, lowest.min())
     sizes = [n for n in truncation.ladder(source, least or 0) if n < (max_levels or np.inf)]
     sizes += [max_levels] if max_levels else []
     if not sizes:
@@ -51,6 +54,39 @@ def by_truncation(
         default = max(truncation.TRACED_LEVELS, 2 * (least or 0))
         return _Truncating(solve)(inputs, max_levels or min(default, sizes[-1]))
     return Refining(inputs, _Truncating(solve), tuple(sizes), tolerance, Memo())
+
+
+def _levels_until(queue: FluidQueue, initial: Any, t: Any) -> int | None:
+    """A first guess at the levels that the chain sees by the times t."""
+    start, times = None if initial is None else known(initial), known(t)
+    if initial is not None and (start is None or times is None):
+        return None
+    if start is not None:
+        each = 1 if queue._has_constant_capacity else as_finite(queue.capacity)._size
+        checks.require_states(int(start.max() if start.ndim == 0 else len(start)), "The start")
+        start = start if start.ndim else np.arange(start + 1) == start
+        start = np.pad(start, (0, -len(start) % each)).reshape(-1, each).sum(1)
+    return truncation.levels_needed(
+        queue.source, start, np.inf if times is None else times.max(initial=0)
+    )
+
+
+def until(
+    solve: Callable[..., Solution], inputs: tuple, t: Any, method: Any, tolerance: Tolerance
+) -> Solution:
+    """`by_truncation` for a transient question. The inputs begin with the queue and its start."""
+    least = _levels_until(inputs[0], inputs[1], t)
+    return by_truncation(solve, inputs, least, getattr(method, "max_levels", None), tolerance)
+
+
+def for_simulation(queue: FluidQueue, initial: Any, t: Any) -> FluidQueue:
+    """The queue, cut at twice the levels that its chain is at all likely to see."""
+    levels = _levels_until(queue, initial, t)
+    if levels is None:
+        raise ValueError(
+            "To simulate an infinite chain, its rates, start and times cannot be traced."
+        )
+    return queue._with(source=queue.source._truncated(2 * levels)[0])
 
 
 def require_hypotheses(queue: FluidQueue) -> None:

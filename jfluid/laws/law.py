@@ -57,13 +57,12 @@ class Law(Record):
 
     def isf(self, p: Numbers) -> Float[Array, "..."]:
         """The least x with P(X > x) <= p."""
-        p = as_points(p, "p", len(self._valid))
-        checks.require(p, "p", lambda v: (v >= 0) & (v <= 1), "a probability, from 0 to 1")
+        p = self._probabilities(p)
         seen, solution = known(p), self._solution
         if seen is not None and (seen > 0).any():
             solution = solution.down_to(float(seen[seen > 0].min()))
         possible = (visible(p) >= 0) & (visible(p) <= 1)
-        grid = self._grid(backend(p).where(possible, p, 1.0), 1.0)
+        grid = self._grid(backend(p).where(possible, p, 1.0))
         estimate = self._crop(_quantile(solution, grid), p.shape)
         valid = self._per_time(self._valid, estimate.value.ndim) & possible
         return self._answer("isf", estimate, valid, 0.0, most=np.inf)
@@ -110,13 +109,11 @@ class Law(Record):
         array = plain(array)[: math.prod(self._shape)]
         return array.reshape(self._shape + (1,) * (ndim - len(self._shape)))
 
-    def _grid(self, x: Any, filler: float) -> Points:
+    def _grid(self, x: Any) -> Points:
         """The same points for each time. Concrete ones are padded, to share compiled code."""
-        x = x.ravel()
+        x = x.ravel() if x.size else np.zeros(1)
         if not is_traced(x, self._solution):
-            x = np.pad(
-                x, (0, bucket(x.size, 2 if x.size > 16 else 1) - x.size), constant_values=filler
-            )
+            x = np.pad(x, (0, bucket(x.size, 2 if x.size > 16 else 1) - x.size), "edge")
         return backend(x).broadcast_to(x, (len(self._valid), x.size))
 
     def _crop(self, estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
@@ -125,6 +122,11 @@ class Law(Record):
             return array.reshape(self._shape + shape + array.shape[2:])
 
         return Estimate(*map(cropped, estimate))
+
+    def _probabilities(self, p: Numbers) -> Any:
+        p = as_points(p, "p", len(self._valid))
+        checks.require(p, "p", lambda v: (v >= 0) & (v <= 1), "a probability, from 0 to 1")
+        return p
 
     def _levels(self, x: Numbers) -> tuple[Any, Any]:
         x = as_points(x, "x", len(self._valid))
@@ -136,7 +138,7 @@ class Law(Record):
         """A formula of the solution, extended to the x where the answer is certain."""
         x, valid = self._levels(x)
         inside = (visible(x) >= 0) & (visible(x) < np.inf)
-        grid = self._grid(backend(x).where(inside, x, 0.0), 0.0)
+        grid = self._grid(backend(x).where(inside, x, 0.0))
         value, error = self._crop(getattr(self._solution, name)(grid), x.shape)
         if is_traced(inside) or not inside.all():
             xp = backend(value, error, inside)
@@ -162,7 +164,7 @@ class ContentLaw(Law):
         """P(Q > x and the chain is in state i), with i on a last axis."""
         x, valid = self._levels(x)
         finite = backend(x).clip(backend(x).where(visible(x) == visible(x), x, 0.0), -1.0, 1e300)
-        estimate = self._crop(self._solution.joint_sf(self._grid(finite, 0.0)), x.shape)
+        estimate = self._crop(self._solution.joint_sf(self._grid(finite)), x.shape)
         return self._answer("joint_sf", estimate, valid[..., None])
 
     def p_empty(self) -> Float[Array, "..."]:

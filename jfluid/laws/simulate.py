@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jfluid.laws import countable
 from jfluid.methods import simulation
 from jfluid.models.checks import as_count
 from jfluid.models.queue import FluidQueue, require_queue
-from jfluid.models.start import as_initial, as_level, as_times
+from jfluid.models.start import as_initial, as_level, as_times, check_initial
 from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.limits import require_memory
 
@@ -32,10 +33,12 @@ def simulate(
     valid, paths = require_queue(queue), as_count(paths, "paths")
     if not isinstance(key, jax.Array | np.ndarray):
         raise ValueError(f"key must be a random key such as jax.random.key(0), but is {key!r}.")
-    environment = queue._environment()
-    start, valid_start = as_initial(initial, environment.source)
+    initial, valid_start = check_initial(initial, queue)
     level, valid_level = as_level(level, queue)
     t, valid_times = as_times(t)
+    if queue._is_infinite:
+        queue = countable.for_simulation(queue, initial, t)
+    environment, start = queue._environment(), as_initial(initial, queue)
     require_memory(
         paths * (2 * t.size + 16), f"Simulating {paths:,} paths", "Simulate them in batches."
     )

@@ -130,7 +130,7 @@ def on_any_chain(solver: Any, queue: FluidQueue, method: Any, tolerance: Toleran
     """`solver(queue)`, through truncations if the chain is infinite."""
     if not queue._is_infinite:
         return solver(queue)
-    levels = truncation.stationary_levels(queue.source)
+    levels = truncation.levels_needed(queue.source)
     if isinstance(method, Recurrence):
         countable.require_hypotheses(queue)
     cap = getattr(method, "max_levels", None)

@@ -53,6 +53,9 @@ class Delegating(Solution):
     def decay_rate(self) -> Estimate:
         return self._estimate(lambda law: law.decay_rate())
 
+    def at_infinity(self, name: str) -> Estimate:
+        return self._estimate(lambda law: law.at_infinity(name))
+
     def scale(self) -> Float[Array, " times"]:
         return self._describe(lambda law: law.scale())
 
@@ -109,6 +112,11 @@ class Either(Delegating):
     def _estimate(self, question: Question) -> Estimate:
         return self._describe(question)
 
+    def down_to(self, probability: float) -> Solution:
+        if known(self.flag) is None:
+            return self
+        return Either(self.flag, self.first.down_to(probability), self.second.down_to(probability))
+
 
 def either(flag: Any, first: Callable, second: Callable, *inputs: Any) -> Solution:
     """`first(*inputs)` where the flag is set, and `second(*inputs)` elsewhere."""
@@ -138,6 +146,9 @@ class Compared(Delegating):
         with np.errstate(invalid="ignore"):
             distance = xp.where(value == other, 0.0, abs(value - other))
         return Estimate(value, plain(error) + distance)
+
+    def down_to(self, probability: float) -> Solution:
+        return Compared(self.fine.down_to(probability), self.coarse.down_to(probability))
 
 
 class Refining(Delegating):

@@ -2,15 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfluid.numerics import linear
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
-
+from jfluid.numerics import linear
 
 Vector = Float[Array, " n"]
 
@@ -56,7 +54,9 @@ class Mixture(Solution):
 
     @jax.jit
     def cdf(self, x: Points) -> Estimate:
-        risen = map_points(lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size)
+        risen = map_points(
+            lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size
+        )
         return rounded(self.empty + risen, self.condition)
 
     @jax.jit

@@ -30,9 +30,17 @@ class Recurrence:
             object.__setattr__(self, "max_steps", as_count(self.max_steps, "max_steps"))
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Doubling:
+class _Truncating:
+    max_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_levels is not None:
+            object.__setattr__(self, "max_levels", as_count(self.max_levels, "max_levels", 4))
+
+
+@jax.tree_util.register_static
+class Doubling(_Truncating):
     """The matrix-analytic method for stationary laws. Its cost grows as the cube of the states.
 
     Args:
@@ -40,11 +48,14 @@ class Doubling:
             the tolerance holds, or are 64 under `jit`.
     """
 
-    max_levels: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.max_levels is not None:
-            object.__setattr__(self, "max_levels", as_count(self.max_levels, "max_levels", 4))
+@jax.tree_util.register_static
+class Transform(_Truncating):
+    """Laplace inversion in time, for transient laws. Its cost does not grow with t.
+
+    Args:
+        max_levels: As for `Doubling`.
+    """
 
 
 def require_method(method: object, question: str, *kinds: type) -> None:

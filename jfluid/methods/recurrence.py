@@ -209,10 +209,8 @@ class RecurrenceSolution(Solution):
         return self.model.jumps()
 
     def down_to(self, probability: float) -> Solution:
-        rtol, atol = self.tolerance
-        if rtol * probability >= atol or rtol == 0:
-            return self
-        return solve(self.model, self.options, Tolerance(rtol, rtol * probability))
+        tolerance = self.tolerance.down_to(probability)
+        return self if tolerance == self.tolerance else solve(self.model, self.options, tolerance)
 
 
 def solve(model: Model, options: Recurrence, tolerance: Tolerance) -> RecurrenceSolution:

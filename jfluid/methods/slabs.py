@@ -6,6 +6,7 @@ spent inside. From the flow that enters the whole range, a descent by the binary
 gives the time spent below and above x. Nothing here minds a load of 1 or a net rate of 0.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
-from scipy.special import comb
 
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
 from jfluid.numerics.mmatrix import inverse, off_diagonal
@@ -68,6 +68,18 @@ def _thin_slab(medium: Medium, h: Float[Array, ""]) -> tuple[Slab, Matrix]:
     return Slab(implicit * (speed / weight), s * time.sum(1)), time
 
 
+def raised(time: Inexact[Array, "*b powers"], by: Float[Array, ""]) -> Inexact[Array, "*b powers"]:
+    """Times weighted by the powers of the level, for the same slab higher up."""
+    powers = np.arange(time.shape[-1])
+    if len(powers) == 1:
+        return time
+    lag = np.maximum(powers - powers[:, None], 0)
+    return time @ (
+        np.vectorize(math.comb)(powers, powers[:, None])
+        * jnp.stack([by ** int(p) for p in powers])[lag]
+    )
+
+
 def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) -> Range:
     """A range of levels. Time is split by "state", or weighted by level^0 to level^groups."""
     thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))
@@ -80,18 +92,11 @@ def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) ->
         powers = np.arange(groups + 1)
         time = time.sum(1, keepdims=True) * jnp.stack([(h / 2) ** int(p) for p in powers])
 
-    def raised(time: Array, by: Array) -> Array:
-        """The weighted times of the same slab, higher up."""
-        if not groups or groups == "state":
-            return time
-        lag = np.maximum(powers - powers[:, None], 0)
-        return time @ (comb(powers, powers[:, None]) * by ** jnp.asarray(lag))
-
     @jax.checkpoint
     def level(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
         def double(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             doubled, middle = stack(up, slab, slab)
-            higher = raised(time, h * jnp.ldexp(1.0, k))
+            higher = time if groups == "state" else raised(time, h * jnp.ldexp(1.0, k))
             total = jnp.where(up[:, None], time, higher)
             total += product(middle, jnp.where(up[:, None], higher, time))
             kept = jax.tree.map(lambda a, b: jnp.where(k < levels, a, b), (doubled, total), state)

@@ -1,6 +1,7 @@
 """What every method returns: a law on [0, ∞) at each of several times."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,15 @@ class Tolerance(NamedTuple):
 
     rtol: float
     atol: float
+
+    def down_to(self, probability: float) -> "Tolerance":
+        """With atol small enough for this probability, in steps that share compiled code."""
+        needed = max(self.rtol * probability, 1e-200)
+        return (
+            self
+            if needed >= self.atol
+            else self._replace(atol=10.0 ** (10 * (math.log10(needed) // 10)))
+        )
 
     def is_met(self, value: AnyArray, error: AnyArray, unit: AnyArray = 1.0) -> AnyArray:
         """Where the error is small enough. `unit` scales atol for what is no probability."""
@@ -95,6 +105,10 @@ class Solution(Record):
     def decay_rate(self) -> Estimate:
         """The limit of −log P(Q > x) / x."""
         return Estimate(np.full(1, np.inf), np.zeros(1))
+
+    def at_infinity(self, name: str) -> Estimate:
+        """The limit of "sf" or "cdf", for a law that may be defective."""
+        raise NotImplementedError
 
     def top(self) -> Float[AnyArray, " times"]:
         """A level that is never exceeded."""

@@ -80,6 +80,16 @@ class FluidQueue(Model):
         return isinstance(self.source, CountableSource) and self.source._levels is None
 
     @property
+    def _states(self) -> int | None:
+        if self._is_infinite:
+            return None
+        return math.prod(
+            _count_states(part) or 1
+            for part in (self.source, self.capacity)
+            if isinstance(part, AnySource)
+        )
+
+    @property
     def _has_constant_capacity(self) -> bool:
         return not isinstance(self.capacity, AnySource) and self.capacity.ndim == 0
 

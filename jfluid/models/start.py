@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from jfluid.models import checks
 from jfluid.models.checks import Flag
-from jfluid.models.finite import FiniteSource
 from jfluid.models.queue import FluidQueue
 from jfluid.numerics.limits import MAX_POINTS
 from jfluid.numerics.tracing import backend, constant, plain, visible
@@ -16,24 +15,23 @@ from jfluid.numerics.tracing import backend, constant, plain, visible
 _SUM_TOLERANCE = 2e-4  # as for a generator's rows: probabilities typed to four digits
 
 
-def as_initial(initial: Any, source: FiniteSource) -> tuple[Float[Array, " states"], Flag]:
-    """The distribution of the first state, from a state, a distribution or None."""
-    size = source._size
+def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:
+    """None, a state, or a distribution. That of an infinite chain may have any length."""
     if initial is None:
-        return plain(source._equilibrium("Say where it starts, with `initial`.")), True
-    start = checks.as_floats(initial, "initial")
+        return None, True
+    start, size = checks.as_floats(initial, "initial"), queue._states
     if start.ndim == 0:
-        state = visible(start)
+        states = "a state, 0 or more" if size is None else f"a state from 0 to {size - 1}"
         valid = checks.require(
-            state,
+            start,
             "initial",
-            lambda i: (i >= 0) & (i < size) & (i % 1 == 0),
-            f"a state from 0 to {size - 1}, or a distribution over them",
+            lambda i: (i >= 0) & (i < (size or np.inf)) & (i % 1 == 0),
+            f"{states}, or a distribution over the states",
         )
-        return (state == np.arange(size)).astype(np.float64), valid
-    if start.shape != (size,):
+        return constant(start), valid
+    if start.shape != (size or len(start),):
         raise ValueError(
-            f"initial must be a state, or a distribution of shape ({size},), "
+            f"initial must be a state, or a distribution of shape ({size or 'n'},), "
             f"but has shape {start.shape}."
         )
     total = start.sum()
@@ -42,6 +40,18 @@ def as_initial(initial: Any, source: FiniteSource) -> tuple[Float[Array, " state
     )
     # The divisor is a constant, so the derivative by initial[i] is the answer from state i.
     return start / constant(total), valid
+
+
+def as_initial(initial: Any, queue: FluidQueue) -> Float[Array, " states"]:
+    """The distribution of the first state, from what `check_initial` gave, for a finite queue."""
+    source = queue._environment().source
+    if initial is None:
+        return plain(source._equilibrium("Say where it starts, with `initial`."))
+    xp = backend(initial)
+    if initial.ndim:
+        return xp.pad(initial, (0, source._size - len(initial)))
+    # A traced state of an infinite chain may lie beyond the truncation.
+    return (initial == np.arange(source._size)) + xp.where(initial < source._size, 0.0, np.nan)
 
 
 def as_level(level: Any, queue: FluidQueue, name: str = "level") -> tuple[Float[Array, ""], Flag]:

@@ -1,5 +1,6 @@
 """How many levels of an infinite chain to keep."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -42,35 +43,58 @@ def coarser(truncated: Source, level: np.ndarray) -> Source:
     return Source(rates, truncated.rates * kept)
 
 
-def stationary_levels(source: CountableSource) -> int | None:
-    """Levels that hold nearly all of the stationary distribution, or None if they are traced."""
-    source._require_ergodic()
+def _occupation(generator: np.ndarray, start: np.ndarray | None, horizon: float) -> np.ndarray:
+    """The share of time in each state: until about the horizon, or in the long run."""
+    count = len(generator)
+    if start is not None and horizon * -generator.min() < 1e12:
+        return np.linalg.solve(np.eye(count) - horizon * generator.T, start)
+    require_one_closed_class(generator, "")
+    equations = np.vstack([generator.T[1:] / max(-generator.min(), 1e-300), np.ones(count)])
+    return np.linalg.solve(equations, np.arange(count) == count - 1)
+
+
+def levels_needed(
+    source: CountableSource, start: np.ndarray | None = None, horizon: float = np.inf
+) -> int | None:
+    """Levels that hold nearly all of the chain's time, or None if its rates are traced.
+
+    `start` is a distribution over the first states, or None for the stationary one.
+    """
+    if start is None:
+        source._require_ergodic()
     beyond, levels = 1.0, 0
     for levels in ladder(source):
         truncated, level = source._truncated(levels)
         generator = known(truncated.generator)
         if generator is None:
             return None
-        require_one_closed_class(generator, "")
-        equations = np.vstack(
-            [generator.T[1:] / max(-generator.min(), 1e-300), np.ones(len(level))]
-        )
-        beyond = np.linalg.solve(equations, np.eye(1, len(level), len(level) - 1)[0])[
-            ~inner(level)
-        ].sum()
+        if start is None or len(start) <= inner(level).sum():
+            padded = None if start is None else np.pad(start, (0, len(level) - len(start)))
+            beyond = _occupation(generator, padded, horizon)[~inner(level)].sum()
         if beyond < _RARE:
             return levels
     if beyond < 1e-4:
         return levels
+    cause = "is not ergodic, or too nearly so" if start is None else "climbs too high by that time"
     raise ValueError(
-        f"The chain is not ergodic, or too nearly so: cut at {levels:,} levels, it spends a share "
-        f"{beyond:.2g} of its time in the top quarter of them. The limit is {MOST_STATES:,} states."
+        f"The chain {cause}: cut at {levels:,} levels, it spends a share {beyond:.2g} of its time "
+        f"in the top quarter of them. The limit is {MOST_STATES:,} states."
     )
+
+
+def reaching(source: CountableSource, levels: int, capacity: np.ndarray) -> int:
+    """Somewhat more levels if it takes those to fill the buffer: two empty answers would agree."""
+    for more in itertools.takewhile(lambda n: n <= 4 * levels, ladder(source, levels)):
+        truncated, level = source._truncated(more)
+        rates = known(truncated.rates)
+        if rates is None or rates[inner(level)].max() > capacity:
+            return more
+    return levels
 
 
 def likely_part(source: CountableSource) -> Source:
     """A truncation with the chain's own stationary averages, to nearly all digits."""
-    levels = source._levels or stationary_levels(source) or TRACED_LEVELS // 2
+    levels = source._levels or levels_needed(source) or TRACED_LEVELS // 2
     if source._levels is None:
         levels = next(ladder(source, 2 * levels), levels)
     return source._truncated(levels)[0]

@@ -4,6 +4,7 @@
 k = 1000, and has no derivative at mean 0. This is the saddle-point form of Loader (2000).
 """
 
+import bisect
 import math
 
 import jax
@@ -56,6 +57,11 @@ def tail_bound(k: ArrayLike, mean: ArrayLike) -> Float[Array, "..."]:
     """An upper bound on P(N >= k): the terms fall faster than a geometric series."""
     ratio = jnp.asarray(mean) / (jnp.asarray(k) + 1)
     return jnp.where(ratio < 1, jnp.minimum(pmf(k, mean) / (1 - ratio), 1.0), 1.0)
+
+
+def largest_mean(terms: int, tolerance: float) -> float:
+    """The largest whole mean for which this many terms are enough."""
+    return max(bisect.bisect(range(1, terms), terms, key=lambda m: terms_needed(m, tolerance)), 0)
 
 
 def terms_needed(mean: float, tolerance: float) -> int:

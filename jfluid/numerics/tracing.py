@@ -48,6 +48,19 @@ def constant(x: Any) -> Any:
     return lax.stop_gradient(x) if value is None else value
 
 
+@jax.custom_jvp
+def _one_if_varied(x: Array) -> Array:
+    return jnp.zeros(())
+
+
+_one_if_varied.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
+
+
+def is_varied(x: Any) -> Any:
+    """Whether a derivative by x is being taken. Under `jit`, the answer is traced."""
+    return visible(_one_if_varied(x) > 0) if is_traced(x) else np.False_
+
+
 def is_tracing() -> bool:
     """Whether a `jit` or a loop is being traced, so that no result will be known."""
     return known(lax.stop_gradient(jnp.zeros(()))) is None

@@ -1,0 +1,208 @@
+"""The transient law of N on-off sources in closed form (Ren and Kobayashi 1995, section 4).
+
+The transform of P(Q_t > x) is a sum over the modes of `on_off_modes.py`, as in (44) and (59):
+
+    x < x₀:   1/s − Σ_growing g V(1) e^{u(x − x₀)}        x >= x₀:   Σ_decaying g V(1) e^{u(x − x₀)}
+
+plus Σ_decaying a V(1) e^{ux} from the bottom, and Σ_growing b V(1) e^{u(x − X)} from the top X.
+The start gives g_k = h Q(u_k) / Π_{m≠k} (1 − u_k / u_m), where Q is the chain's orthogonal
+polynomial for the first state and h = N! α^N / Π_j (s + j(α + β)). Each boundary condition is a
+Vandermonde system, which Lagrange's polynomials (56) solve in O(N²). From an empty buffer and a
+state that is not above the first filling one, the sum over the growing modes collapses to (58).
+
+All products are taken in logarithms. Where the terms still cancel, the noise says so.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from jfluid.methods import on_off_modes
+from jfluid.methods.combined import only_if
+from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.on_off_modes import Modes, Multiplexer
+from jfluid.numerics.mmatrix import inverse
+from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.records import static
+
+_NUDGE = 1e-11
+
+Table = Complex[Array, "modes states"]
+Amplitudes = tuple[Complex[Array, "3 modes"], Float[Array, "3 modes"]]
+
+
+def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) -> Table:
+    """log Q_j(u), from λ_j Q_{j+1} = (s + λ_j + μ_j + u (j − C)) Q_j − μ_j Q_{j−1}.
+
+    At a root, Q falls towards the last state, so from its peak on it is run from that end.
+    """
+    j = jnp.arange(n + 1.0)
+    birth, death = model.alpha * (n - j), model.beta * j
+    centre = (s + birth + death)[:, None] + (j - model.c)[:, None] * u
+
+    def pivot(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] - row[1] / previous,) * 2
+
+    first = jnp.ones_like(u)
+    rising = lax.scan(pivot, first, (centre, death * (birth + model.alpha)))[1]
+    ratios = rising[:-1] / birth[:-1, None]
+    if at_roots:
+        falling = lax.scan(pivot, first, (centre, birth * (death + model.beta)), reverse=True)[1]
+        peak = jnp.abs(rising + falling - centre).argmin(0)
+        ratios = jnp.where(j[:-1, None] < peak, ratios, death[1:, None] / falling[1:])
+    return jnp.pad(jnp.cumsum(jnp.log(ratios), 0), [(1, 0), (0, 0)]).T
+
+
+def _weighted(logs: Table, weights: Float[Array, " states"]) -> tuple[Array, Array]:
+    """Σ weights e^logs, and the sum of the sizes."""
+    # The cap keeps a state of weight 0 from overflowing; it still gets its derivative.
+    terms = weights * jnp.exp(jnp.minimum(logs.real, 600) + 1j * logs.imag)
+    return terms.sum(-1), jnp.abs(lax.stop_gradient(terms)).sum(-1)
+
+
+class OnOffKernel(Kernel):
+    """Sums over the modes."""
+
+    model: Multiplexer
+    peak: Float[Array, ""]
+    is_plain: Bool[Array, ""]  # the buffer starts empty, and has no limit
+    n: int = static()
+    is_simple: bool = static()  # (58) is known to apply
+    may_be_limited: bool = static()
+    dominant_only: bool = static(default=False)
+
+    def _log_h(self, s: Node) -> Node:
+        alpha, beta, _ = self.model
+        j = jnp.arange(1.0, self.n + 1)
+        return jnp.log(j * alpha / (s + j * (alpha + beta))).sum() - jnp.log(s)
+
+    def _general(
+        self, s: Node, u: Modes, decaying: Bool[Array, " modes"], start: Array, gaps: Modes
+    ) -> Amplitudes:
+        """The coefficients of the start's own modes, and of those from the bottom and the top."""
+        n, model, (_, _, _, level, buffer) = self.n, self.model, self.start
+        limited = buffer < jnp.inf
+        level, buffer = level / self.peak, jnp.where(limited, buffer, level) / self.peak
+        total, first = on_off_modes.log_sums(n, model, s, u)
+        others, log_h = on_off_modes.log_gaps(u, ~decaying), self._log_h(s)
+        # In units of each mode's norm, the reflections below are of order 1.
+        silent = n * jnp.log(model.beta / (model.alpha + model.beta))
+        norm = lax.stop_gradient((gaps + others + first - log_h - silent).real / 2)
+        logs = _polynomials(n, model, s, u, True) + (log_h - gaps - others + norm)[:, None]
+        own, own_size = _weighted(logs, start)
+        own = jnp.where(decaying, own, -own)
+
+        # Entry [k, l]: how much of mode k the arrival of mode l at a boundary calls for.
+        opposite = decaying[:, None] != decaying
+        lagrange = jnp.where(
+            decaying[:, None], gaps - gaps[:, None], (others + first) - (others + first)[:, None]
+        )
+        scaled = jnp.exp(jnp.where(opposite, lagrange + norm[:, None] - norm, -jnp.inf))
+        reflect = -scaled * u[:, None] / jnp.where(opposite, u[:, None] - u, 1)
+        reflect = jnp.where(decaying[:, None] | limited, reflect, 0)
+        to_end = jnp.exp(u * jnp.where(decaying, buffer - level, -level))
+        echoes = reflect @ (own * to_end)
+        sizes = jnp.abs(reflect) @ (own_size * jnp.abs(to_end))
+        if self.may_be_limited:
+            loop = reflect * jnp.exp(u * jnp.where(decaying, buffer, -buffer))
+            repeats = only_if(limited, lambda: inverse(loop, 1 - loop.sum(1)))
+            echoes = jnp.where(limited, repeats @ echoes, echoes)
+            sizes = jnp.where(limited, jnp.abs(repeats) @ sizes, sizes)
+        weight = jnp.exp(total - norm)
+        values = jnp.stack([own, echoes * decaying, echoes * ~decaying]) * weight
+        return values, jnp.stack([own_size, sizes * decaying, sizes * ~decaying]) * jnp.abs(weight)
+
+    def _amplitudes(self, s: Node) -> tuple[Modes, Bool[Array, " modes"], Amplitudes]:
+        n, model, start = self.n, self.model, self.start.distribution
+        count = jnp.arange(n + 1.0)
+        decaying = count > model.c
+        u = on_off_modes.roots(n, model, s, decaying | (not self.is_simple))
+        u = jnp.where(decaying | (not self.is_simple), u, count + 1)
+        gaps = on_off_modes.log_gaps(u, decaying)
+        collapses = (count - 1 <= model.c) & self.is_plain
+
+        logs = self._log_h(s) + on_off_modes.log_sums(n, model, s, u)[0] - gaps
+        at_zero = _polynomials(n, model, s, jnp.zeros(1, complex), False)[0]
+        shift = lax.stop_gradient(jnp.where(collapses & (start > 0), at_zero.real, 0).max())
+        weight, size = _weighted(at_zero - shift, start * collapses)
+        terms = jnp.exp(jnp.where(decaying & collapses[0], logs + shift, -jnp.inf))
+        if self.is_simple:
+            return u, decaying, ((weight * terms)[None], (size * jnp.abs(terms))[None])
+        values, sizes = self._general(s, u, decaying, start * ~collapses, gaps)
+        return (
+            u,
+            decaying,
+            (values.at[0].add(weight * terms), sizes.at[0].add(size * jnp.abs(terms))),
+        )
+
+    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+        start, _, _, level, buffer = self.start
+        if quantity == "arriving":
+            on, (alpha, beta, _) = start @ jnp.arange(self.n + 1.0), self.model
+            value = (self.peak * (on + self.n * alpha / s) / (s + alpha + beta)).reshape(1, 1)
+            return value, 8 * ROUNDOFF * jnp.abs(value)
+        u, decaying, (amplitudes, sizes) = self._amplitudes(s)
+        if self.dominant_only:
+            amplitudes *= np.arange(self.n + 1) == self.n
+        rate, top = u / self.peak, jnp.where(buffer < jnp.inf, buffer, level)
+        if quantity in ("full", "lost"):
+            x = top[None]
+        # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
+        anchors = jnp.stack([level, 0.0, top])[: len(amplitudes), None]
+
+        def at_level(x: Array) -> tuple[Array, Array, Array]:
+            below = x < level
+            reaches = jnp.stack([decaying != below, decaying, ~decaying & (buffer < jnp.inf)])
+            reaches = reaches[: len(amplitudes)] & (x <= buffer)
+            exponent = rate * jnp.where(reaches, x - anchors, 0)
+            return (
+                jnp.where(reaches, jnp.exp(exponent), 0),
+                jnp.abs(exponent),
+                below * start.sum() / s,
+            )
+
+        if isinstance(quantity, int):
+            factors = math.factorial(quantity) * decaying / (-rate) ** quantity
+            if not self.is_simple:  # the mean: each exponential is integrated over its range
+                lengths = jnp.stack(
+                    [jnp.where(decaying, top - level, level), top + 0 * u.real, top + 0 * u.real]
+                )
+                inward = jnp.where(decaying, rate, -rate)
+                endless = decaying & (buffer == jnp.inf)
+                factors = jnp.where(endless, -1, jnp.expm1(inward * lengths)) / inward
+            factors, depth, constant = factors[None], jnp.zeros(()), (level / s)[None]
+        else:
+            factors, depth, constant = jax.vmap(at_level)(x)
+        if quantity == "pdf":
+            factors, constant = -rate * factors, 0 * constant
+        elif quantity == "lost":  # the drift of a mode is −s V(1) / u
+            factors = -s * factors / rate
+        elif quantity == "full":  # a zero-rate state's mode only stands for its mass at the top
+            factors *= jnp.abs(jnp.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
+        value = constant + (amplitudes * factors).reshape(len(factors), -1).sum(1)
+        noise = (sizes * jnp.abs(factors) * (16 * self.n + 64 + 4 * depth)).reshape(
+            len(factors), -1
+        )
+        noise = ROUNDOFF * (noise.sum(1) + 8 * jnp.abs(constant))
+        if quantity == "cdf":
+            value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)
+        return value[:, None], noise[:, None]
+
+    def numbers(self, points: int) -> int:
+        modes = self.n + 1
+        return 4 * modes * points + (min(modes**2, 2**20) if self.is_simple else 14 * modes**2)
+
+    def work(self, points: int) -> float:
+        modes = self.n + 1
+        each = 25 * modes + 50 * points if self.is_simple else 300 * modes + 150 * points
+        return 1e4 + modes * each + (2 * modes**3 if self.may_be_limited else 0)
+
+
+def off_the_integers(model: Multiplexer, n: int) -> Multiplexer:
+    """Let a zero-rate state drain a little: its root is infinite, and the growing modes need it."""
+    gap = lax.stop_gradient(model.c - jnp.floor(model.c))
+    return model._replace(c=model.c + jnp.maximum(_NUDGE * (n + 1) - gap, 0))

@@ -1,0 +1,135 @@
+"""Laplace inversion that knows its error, for functions that are not negative.
+
+The trapezoidal rule on the line Re s = A / 2t gives
+
+    f(t) + e^{−A} f(3t) + ... = (e^{A/2} / t) Σ′_k (−1)^k Re F((A + 2πik) / 2t),
+
+and a Gaussian step filter ends the series, as Euler summation does. There are three errors.
+
+Truncation shows as the difference between two filters. Its modulus is taken before the real
+part, so a jump or a kink shows even where it falls exactly on t.
+
+Aliasing, e^{−A} f(3t), swamps a tail that is still growing, and more nodes do not reveal it. It
+is estimated from F on the real axis: f(τ) <= e^{στ} σ F(σ) for any σ > 0 if f does not fall.
+
+Rounding is the noise of F, magnified by e^{A/2}.
+
+Each round raises the nodes or the damping A, as the points that miss their tolerance require,
+and each point keeps its best round.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import erfc
+from jaxtyping import Array, Bool, Complex, Float
+
+from jfluid.numerics.loops import bounded_while
+
+Values = Float[Array, " points"]
+Transform = Callable[[Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
+
+BLOCK = 48
+"""The nodes that are evaluated together. A smooth function needs one block."""
+
+_PROBES = np.array([0.02, 0.08, 0.2, 0.4])  # σt / A
+_MOST_DAMPING = 400.0
+_JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
+
+
+class _Round(NamedTuple):
+    damping: Float[Array, ""]
+    blocks: Float[Array, ""]
+    taken: Float[Array, ""]
+    series: Values
+    change: Complex[Array, " points"]  # between the two filters
+    rounding: Values
+    aliasing: Values
+
+
+class _State(NamedTuple):
+    round: _Round
+    value: Values
+    error: Values
+    blocks_left: Float[Array, ""]
+    going: Bool[Array, ""]
+
+
+def _fresh(damping: Array, blocks: Array, like: Values) -> _Round:
+    zero = jnp.zeros_like(like)
+    return _Round(damping, blocks, jnp.zeros(()), zero, zero.astype(complex), zero, zero)
+
+
+def _add_block(transform: Transform, t: Array, now: _Round) -> _Round:
+    k = now.taken * BLOCK + np.arange(BLOCK) - len(_PROBES)
+    n, probe = now.blocks * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
+    values, noise = transform(jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / t)
+
+    width = n / 18
+    centres = (n - 6.8 * width) * np.array([[1.0], [0.7]])
+    terms = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1 - 2 * (k % 2)))
+    wide, narrow = erfc((k - centres) / (width * np.sqrt(2))) / 2 * terms
+    scale, fixed = jnp.exp(now.damping / 2) / t, lax.stop_gradient(values)
+    bounds = (probe * jnp.exp(3 * probe - now.damping))[: len(_PROBES), None] / t
+    aliasing = 2 * (bounds * jnp.abs(fixed[: len(_PROBES)])).min(0)
+    return now._replace(
+        taken=now.taken + 1,
+        series=now.series + scale * (wide @ values.real),
+        change=now.change + lax.stop_gradient(scale) * ((wide - narrow) @ fixed),
+        rounding=now.rounding + lax.stop_gradient(scale * (jnp.abs(wide) @ noise)),
+        aliasing=jnp.where(now.taken == 0, lax.stop_gradient(aliasing), now.aliasing),
+    )
+
+
+def invert(
+    transform: Transform,
+    t: Float[Array, ""],
+    offset: Values,
+    wanted: Bool[Array, " points"],
+    rtol: float,
+    atol: Array | float,
+    most_blocks: int,
+) -> tuple[Values, Values]:
+    """offset + f(t), and its error. `transform` gives F at a block of nodes, and F's noise."""
+
+    def step(state: _State) -> _State:
+        now = _add_block(transform, t, state.round)
+        truncation, value = _JUMP_FACTOR * jnp.abs(now.change), offset + now.series
+        error = truncation + now.aliasing + now.rounding
+        ended = now.taken >= now.blocks
+        better = ended & (error < state.error)
+        value, error = jnp.where(better, value, state.value), jnp.where(better, error, state.error)
+
+        allowed = atol + rtol * jnp.abs(lax.stop_gradient(value))
+        missed = wanted & ~(error <= allowed)
+        aliased = missed & (now.aliasing > jnp.maximum(allowed / 3, now.rounding))
+        coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * now.rounding))
+        left = state.blocks_left - 1
+        more = jnp.minimum(jnp.where(now.blocks < 2, 2.0, 4 * now.blocks), left)
+        refine = (coarse & ~aliased).any() & (more > now.blocks)
+        needed = jnp.where(aliased, jnp.log(now.aliasing / allowed), _MOST_DAMPING).min()
+        damping = jnp.minimum(
+            now.damping + jnp.clip(needed, now.damping / 2.5, now.damping), _MOST_DAMPING
+        )
+        damp = aliased.any() & (damping > now.damping) & ~refine
+        following = _fresh(
+            jnp.where(damp, damping, now.damping),
+            jnp.where(refine, more, jnp.minimum(now.blocks + 1, 2)),
+            value,
+        )
+        now = jax.tree.map(lambda a, b: jnp.where(ended, a, b), following, now)
+        new = _State(now, value, error, left, ~ended | refine | damp)
+        return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
+
+    damping = jnp.array(np.clip(7 - np.log(max(rtol, 1e-300)), 16.0, 26.0))
+    first = _fresh(damping, jnp.ones(()), offset)
+    unknown = jnp.full_like(offset, jnp.inf)
+    start = _State(
+        first, jnp.zeros_like(offset), unknown, jnp.array(float(most_blocks)), wanted.any()
+    )
+    end = bounded_while(lambda state: state.going, step, start, most_blocks)
+    return end.value, end.error
