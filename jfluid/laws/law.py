@@ -197,11 +197,10 @@ def _quantile(solution: Solution, p: Points) -> Estimate:
     searched = (jnp.minimum(at_zero.value, 1.0) > target) & (target > 0)
 
     def excess(x: Array) -> Array:
-        value = jnp.log(jnp.maximum(fixed.sf(x).value, 1e-300) / target)
-        return jnp.where(searched, value, 1 - x)
+        return jnp.log(jnp.maximum(fixed.sf(x).value, 1e-300) / target)
 
-    guess = jnp.where(searched, fixed.scale()[:, None] / 4, 1.0)
-    root = roots.first_crossing(excess, zero, guess, 1e-13)
+    guess = zero + fixed.scale()[:, None] / 4
+    root = roots.first_crossing(excess, zero, guess, 1e-13, searched)
     x = jnp.where(searched & (root < jnp.inf), root, 0.0)
 
     # On an atom, the quantile moves with the atom and not with p.
@@ -209,7 +208,7 @@ def _quantile(solution: Solution, p: Points) -> Estimate:
     distance = lax.stop_gradient(jnp.abs(atoms - x[..., None]))
     atom = jnp.take_along_axis(atoms, distance.argmin(-1, keepdims=True), -1)[..., 0]
     on_atom = distance.min(-1) <= 1e-12 * x
-    smooth = roots.attach(lambda x: solution.sf(x).value - p, x)
+    smooth = roots.follow(lambda x: solution.sf(x).value - p, lambda x: fixed.sf(x).value, x)
     value = jnp.where(searched, jnp.where(on_atom, atom, smooth), 0.0)
     value = jnp.where(searched & (root == jnp.inf), jnp.inf, value)
     value = jnp.where((target == 0) & (at_zero.value > 0), top, value)

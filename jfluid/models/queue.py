@@ -63,14 +63,16 @@ class FluidQueue(Model):
         valid = self._check()
         return on_device(self._load() * backend(valid).where(valid, 1.0, np.nan))
 
+    def _mean_capacity(self) -> Float[Array, ""]:
+        if isinstance(self.capacity, AnySource):
+            return mean_rate(self.capacity)
+        capacity = plain(self.capacity)
+        return (
+            plain(as_finite(self.source)._equilibrium()) @ capacity if capacity.ndim else capacity
+        )
+
     def _load(self) -> Float[Array, ""]:
-        arriving, capacity = mean_rate(self.source), self.capacity
-        if isinstance(capacity, AnySource):
-            leaving = mean_rate(capacity)
-        elif capacity.ndim:
-            leaving = plain(as_finite(self.source)._equilibrium()) @ plain(capacity)
-        else:
-            leaving = plain(capacity)
+        arriving, leaving = mean_rate(self.source), self._mean_capacity()
         with np.errstate(divide="ignore"):
             idle = (arriving == 0) & (leaving == 0)
             return arriving / backend(arriving, leaving).where(idle, 1.0, leaving)

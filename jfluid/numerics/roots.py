@@ -5,7 +5,7 @@ its own bracket and copes with jumps.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,48 +23,76 @@ class _Search(NamedTuple):
     trial: Float[Array, "*b"]
     moves: Float[Array, "2 *b"]  # the lengths of the last two steps
     steps: Array
+    is_open: Array
+
+
+@jax.jit
+def _advance(search: _Search, value: Array, slope: Array, low: Array, rtol: float) -> _Search:
+    x = search.trial
+    below, above = jnp.where(value <= 0, search.low, x), jnp.where(value <= 0, x, search.high)
+    # Aiming a little past the root closes the bracket from its other side.
+    newton = x - value / slope + jnp.where(value <= 0, -rtol, rtol) * x / 4
+    near, far = below - low, above - low
+    stride = 2.0 ** (1 + search.steps / 2)
+    halved = jnp.where(far > 4 * near, jnp.sqrt(near) * jnp.sqrt(far), (near + far) / 2)
+    halved = jnp.where(jnp.isinf(far), near * stride, jnp.where(near > 0, halved, far / stride))
+    shrinks = jnp.where(
+        jnp.isinf(far),
+        newton - low < 1e3 * near * stride,
+        jnp.abs(newton - x) < search.moves[0] / 2,
+    )
+    trial = jnp.where((newton > below) & (newton < above) & shrinks, newton, low + halved)
+    moves = jnp.stack([search.moves[1], jnp.abs(trial - x)])
+    is_open = (below < above * (1 - rtol)) & (trial < 1e200) & (search.steps < _MAX_STEPS)
+    new = _Search(below, above, trial, moves, search.steps + 1, is_open)
+    return jax.tree.map(lambda a, b: jnp.where(search.is_open, a, b), new, search)
 
 
 def first_crossing(
-    f: Function, low: Float[Array, "*b"], guess: Float[Array, "*b"], rtol: float
+    f: Function,
+    low: Float[Array, "*b"],
+    guess: Float[Array, "*b"],
+    rtol: float,
+    wanted: Any = True,
+    on_host: bool = False,
 ) -> Float[Array, "*b"]:
     """The least x > low with f(x) <= 0, from above and within rtol; inf if there is none.
 
     Newton's method on the derivative of f, inside a bracket. A step that leaves the bracket or
-    fails to shrink is replaced by a bisection. NaN counts as positive. Not differentiable.
+    fails to shrink is replaced by a bisection. NaN counts as positive. With `on_host`, the loop
+    runs in Python, so f sees concrete values. The result has no derivative: see `follow`.
     """
 
-    def is_open(search: _Search) -> Array:
-        return (search.low < search.high * (1 - rtol)) & (search.trial < 1e300)
-
     def step(search: _Search) -> _Search:
-        x = search.trial
-        value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-        below, above = jnp.where(value <= 0, search.low, x), jnp.where(value <= 0, x, search.high)
-        # Aiming a little past the root closes the bracket from its other side.
-        newton = x - value / slope + jnp.where(value <= 0, -rtol, rtol) * x / 4
-        near, far = below - low, above - low
-        stride = 2.0 ** (1 + search.steps / 2)
-        halved = jnp.where(far > 4 * near, jnp.sqrt(near) * jnp.sqrt(far), (near + far) / 2)
-        halved = jnp.where(jnp.isinf(far), near * stride, jnp.where(near > 0, halved, far / stride))
-        shrinks = jnp.isinf(far) | (jnp.abs(newton - x) < search.moves[0] / 2)
-        trial = jnp.where((newton > below) & (newton < above) & shrinks, newton, low + halved)
-        moves = jnp.stack([search.moves[1], jnp.abs(trial - x)])
-        new = _Search(below, above, trial, moves, search.steps + 1)
-        active = is_open(search)
-        return jax.tree.map(lambda a, b: jnp.where(active, a, b), new, search)
+        value, slope = jax.jvp(f, (search.trial,), (jnp.ones_like(search.trial),))
+        return _advance(search, *lax.stop_gradient((value, slope)), low, rtol)
 
-    unknown = jnp.full_like(guess, jnp.inf)
-    start = _Search(low, unknown, guess, jnp.stack([unknown, unknown]), jnp.zeros_like(guess))
-    end = lax.while_loop(lambda s: (is_open(s) & (s.steps < _MAX_STEPS)).any(), step, start)
-    return end.high
+    unknown, is_open = jnp.full_like(guess, jnp.inf), jnp.broadcast_to(wanted, guess.shape)
+    search = _Search(low, unknown, guess, jnp.stack([unknown] * 2), jnp.zeros_like(guess), is_open)
+    if not on_host:
+        return lax.while_loop(lambda search: search.is_open.any(), step, search).high
+    while search.is_open.any():
+        search = step(search)
+    return search.high
 
 
-def attach(f: Function, root: Float[Array, "*b"]) -> Float[Array, "*b"]:
-    """The given root of f, with the derivatives of the implicit function theorem."""
+@jax.custom_jvp
+def _change(x: Array) -> Array:
+    """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
+    return jnp.zeros_like(x)
 
-    def divide(linear: Function, y: Array) -> Array:
-        slope = linear(jnp.ones_like(y))
-        return y / jnp.where(slope == 0, 1.0, slope)
 
-    return lax.custom_root(f, lax.stop_gradient(root), lambda _, x: x, divide)
+_change.defjvp(lambda primals, tangents: (_change(*primals), tangents[0]))
+
+
+def follow(f: Function, fixed: Function, root: Float[Array, "*b"]) -> Float[Array, "*b"]:
+    """A root of f, with its first and second derivatives by whatever f closes over.
+
+    `fixed` is f without those derivatives. Each step of the chord method gains one order.
+    `lax.custom_root` would trace f, which hides the values that f uses to choose its method.
+    """
+    root = lax.stop_gradient(root)
+    slope = lax.stop_gradient(jax.jvp(fixed, (root,), (jnp.ones_like(root),))[1])
+    for _ in range(2):
+        root -= _change(f(root) / jnp.where(slope == 0, 1.0, slope))
+    return root

@@ -1,0 +1,1 @@
+"""Sensitivities, sizing and sweeps."""

@@ -1,0 +1,70 @@
+"""Which rate matters most."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfluid.laws.stationary import stationary
+from jfluid.laws.transient import transient
+from jfluid.models.queue import FluidQueue, require_queue
+from jfluid.numerics.arrays import Numbers
+
+T = TypeVar("T")
+
+_ATOL = 1e-24  # so that a probability of 1e-15 still has derivatives with digits to spare
+
+
+def require_time_for(initial: Any, t: Any) -> None:
+    """A start without a time would be ignored."""
+    if t is None and initial is not None:
+        raise ValueError("initial has no effect in the long run: give t too, or leave it out.")
+
+
+def sensitivity(
+    queue: FluidQueue,
+    x: Numbers,
+    *,
+    t: Numbers | None = None,
+    initial: Any = None,
+    elasticity: bool = False,
+) -> FluidQueue:
+    """The derivatives of P(Q > x) by every number in the queue, in the shape of the queue.
+
+    Args:
+        queue: The model.
+        x: The level. The shapes of t and x come before each parameter's own.
+        t: The time, or None for the long run.
+        initial: The start, as in `transient`.
+        elasticity: Give d log P / d log parameter: the percentage by which the probability
+            changes when the parameter rises by one percent. It is 0 where the probability is.
+    """
+    require_queue(queue)
+    require_time_for(initial, t)
+
+    def tail(queue: FluidQueue) -> Array:
+        if t is None:
+            return stationary(queue, atol=_ATOL).sf(x)
+        return transient(queue, t, initial=initial, atol=_ATOL).sf(x)
+
+    _, slopes, elasticities = derivatives(tail, queue)
+    return elasticities if elasticity else slopes
+
+
+def derivatives(f: Callable[[T], Array], parameters: T) -> tuple[Array, T, T]:
+    """f, its Jacobian, and its elasticities."""
+    value, pull_back = jax.vjp(f, parameters)
+    # Row by row, so that every shape of x shares one compiled backward pass.
+    rows = [pull_back(row.reshape(value.shape))[0] for row in jnp.eye(value.size)]
+
+    def stacked(parameter: Array, *slopes: Array) -> Array:
+        return jnp.stack(slopes).reshape(value.shape + parameter.shape)
+
+    def relative(parameter: Array, slopes: Array) -> Array:
+        divisor = jnp.where(value == 0, 1, value).reshape(value.shape + (1,) * parameter.ndim)
+        return slopes * jnp.where(jnp.isinf(parameter), 0, parameter) / divisor
+
+    jacobian = jax.tree.map(stacked, parameters, *rows)
+    return value, jacobian, jax.tree.map(relative, parameters, jacobian)

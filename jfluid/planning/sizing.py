@@ -1,0 +1,228 @@
+"""The least buffer or capacity that meets a target, and the most sources that fit."""
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jfluid.models import checks
+from jfluid.models.finite import OnOff
+from jfluid.models.queue import AnySource, FluidQueue, as_finite, mean_rate, require_queue
+from jfluid.numerics import roots
+from jfluid.numerics.arrays import Numbers
+from jfluid.numerics.limits import MAX_STATES
+from jfluid.numerics.tracing import constant, is_traced, is_tracing, known, on_device, visible
+from jfluid.planning.measures import Measure, measure_of
+
+Scalar = Float[Array, ""]
+Design = Callable[[Any, Scalar], tuple[FluidQueue, Scalar]]
+
+# A result is raised by this share, so that it meets the target however the measure is rounded.
+_MARGIN, _TRANSIENT_MARGIN = 1e-9, 2e-7
+_ABOVE_THE_MEAN = 1 + 1e-12
+
+
+def size_buffer(
+    queue: FluidQueue,
+    target: Numbers,
+    *,
+    measure: str = "overflow",
+    t: ArrayLike | None = None,
+    initial: Any = None,
+) -> Float[Array, "..."]:
+    """The least buffer b that meets the target. The queue's own buffer is ignored.
+
+    Args:
+        queue: The model.
+        target: The most that the measure may be, or an array of such targets.
+        measure: "overflow" is P(Q > b) with no limit on the buffer; "loss" is the share of the
+            fluid that a buffer b loses; "passage" is the chance that b is reached by time t.
+        t: The time, or None for the long run.
+        initial: The start, as in `transient`.
+    """
+    valid, target = require_queue(queue), checks.as_floats(target, "target")
+    goal = measure_of(measure, target, t, initial)
+    if t is None:
+        valid &= _require_reachable(queue, target, measure)
+    if measure == "overflow":
+        least = goal.law(queue, np.inf).isf(target)
+        return least * (1 + _margin(goal, queue)) * _nan_unless(valid & (target > 0))
+
+    environment = queue._environment()
+    exits = constant(environment.source._links().out).sum(0).max()
+    scale = abs(constant(environment.net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
+    jumps = jnp.zeros(1) if t is None else goal.t * environment.net
+    # A content of 0 is reached at once, so the search starts just above it.
+    low = scale * 1e-12 * (measure == "passage")
+
+    def one(target: Scalar) -> Scalar:
+        return _least(goal, lambda queue, b: (queue, b), queue, target, (low, scale), jumps)
+
+    return _each(one, target) * _nan_unless(valid)
+
+
+def size_capacity(
+    source: AnySource,
+    buffer: ArrayLike,
+    target: Numbers,
+    *,
+    measure: str = "overflow",
+    t: ArrayLike | None = None,
+    initial: Any = None,
+) -> Float[Array, "..."]:
+    """The least constant capacity that meets the target with this buffer.
+
+    The other arguments are as in `size_buffer`. With an unlimited buffer, the answer in the long
+    run is the edge of stability: the mean input rate.
+    """
+    queue, target = FluidQueue(source, 1.0, buffer), checks.as_floats(target, "target")
+    valid, goal, buffer = queue._check(), measure_of(measure, target, t, initial), queue.buffer
+    rates = as_finite(source).rates
+    peak = constant(rates).max() + 1e-300
+    mean = mean_rate(source) if t is None else jnp.zeros(())
+    unlimited = visible(buffer) == np.inf
+    size = jnp.where(unlimited, 1.0, buffer)
+    if measure == "passage":  # a content of 0 is reached at once
+        size += constant(1e-12 * peak * goal.t * (size == 0))
+    jumps = rates if t is None else rates - size / _positive(goal.t, 1.0)
+
+    def design(inputs: tuple[FluidQueue, Scalar], capacity: Scalar) -> tuple[FluidQueue, Scalar]:
+        return inputs[0]._with(capacity=on_device(capacity)), inputs[1]
+
+    def one(target: Scalar) -> Scalar:
+        # No buffer loses less than the share of the input that the capacity cannot carry.
+        low = constant(mean * (1 - target) if measure == "loss" else mean * _ABOVE_THE_MEAN)
+        guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
+        least = _least(goal, design, (queue, size), target, (low, guess), jumps, mean)
+        return jnp.where(unlimited, mean * (1 + _MARGIN), least)
+
+    return _each(one, target) * _nan_unless(valid)
+
+
+def max_sources(
+    source: OnOff,
+    capacity: ArrayLike,
+    buffer: ArrayLike,
+    target: float,
+    *,
+    measure: str = "overflow",
+) -> int:
+    """The most on-off sources like these that meet the target in the long run, whatever their n."""
+    if not isinstance(source, OnOff):
+        raise ValueError(f"source must be an OnOff, but is a {type(source).__name__}.")
+    if is_traced(source, capacity, buffer, target):
+        raise ValueError("max_sources gives a number of states, so it cannot be traced.")
+    goal = measure_of(measure, checks.as_scalar(target, "target"), None, None)
+
+    def queue_of(n: int) -> FluidQueue:
+        sources = OnOff(n, source.turn_on, source.turn_off, source.peak)
+        return FluidQueue(sources, checks.as_scalar(capacity, "capacity"), buffer)
+
+    def fails(n: int) -> bool:
+        queue = queue_of(n)
+        overloaded = queue.load() * _ABOVE_THE_MEAN >= 1 and n * source.peak > queue.capacity
+        if overloaded and (measure == "overflow" or queue.buffer == np.inf):
+            return True
+        return bool(goal(queue, queue.buffer) > target)
+
+    single = queue_of(1)
+    stable = 1 / max(float(single.load()), 1e-9)
+    beyond = math.floor(stable / max(1 - target, 1e-9) if measure == "loss" else stable) + 1
+    certain = math.floor(float(single.capacity) / max(float(source.peak), 1e-300))
+    most = (
+        certain + bisect.bisect(range(certain + 1, min(beyond, MAX_STATES)), False, key=fails)
+        if certain < MAX_STATES
+        else certain
+    )
+    if most >= MAX_STATES - 1:
+        raise ValueError(f"At least {MAX_STATES - 1:,} sources fit, which is the limit on n.")
+    return most
+
+
+def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Any:
+    """In the long run, no buffer makes up for a lack of capacity."""
+    load = constant(queue._load())
+    with np.errstate(divide="ignore"):
+        best = 1 - 1 / load if measure == "loss" else 1.0 * (load > 1)
+    reachable = visible(target) > best
+    if known(reachable) is not None and not reachable.all():
+        raise ValueError(
+            f"No buffer meets the target {known(target).min():g}: at a load of {load:.6g}, the "  # type: ignore[union-attr]
+            f"best possible {measure} is {best:.6g}. Raise the capacity."
+        )
+    return reachable
+
+
+def _positive(t: Any, otherwise: float) -> Any:
+    return otherwise if t is None else jnp.where(t > 0, t, otherwise)
+
+
+def _nan_unless(valid: Any) -> Array:
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+def _margin(goal: Measure, queue: FluidQueue) -> float:
+    return _MARGIN if goal.t is None and not queue._is_infinite else _TRANSIENT_MARGIN
+
+
+def _each(one: Callable[[Scalar], Scalar], target: Array) -> Array:
+    if target.ndim == 0:
+        return one(target)
+    if is_tracing() or known(target) is None:
+        return jax.vmap(one)(target.ravel()).reshape(target.shape)
+    return jnp.array([one(p) for p in target.ravel()]).reshape(target.shape)
+
+
+def _least(
+    goal: Measure,
+    design: Design,
+    inputs: Any,
+    target: Scalar,
+    search: tuple[Scalar, Scalar],
+    jumps: Float[Array, " jumps"],
+    at_low: Scalar | float = 0.0,
+) -> Scalar:
+    """The least size that meets the target, by Newton's method on the logarithm of the measure.
+
+    `search` is a lower bound and a guess, `jumps` are the sizes at which the measure may jump,
+    and `at_low` is the answer if the lower bound meets the target.
+    """
+    fixed, aim = jax.tree.map(constant, (inputs, target))
+    fixed_goal = goal.without_derivatives()
+    low, guess = (jnp.asarray(constant(bound), float) for bound in search)
+
+    def excess(
+        size: Scalar, goal: Measure = fixed_goal, inputs: Any = fixed, p: Any = aim
+    ) -> Scalar:
+        return jnp.log(jnp.maximum(goal.unchecked(*design(inputs, size)).value, 1e-300) / p)
+
+    margin = _margin(goal, design(inputs, guess)[0])
+    on_host = not is_tracing() and all(
+        known(leaf) is not None
+        for leaf in jax.tree.leaves((fixed, aim, fixed_goal.t, fixed_goal.initial))
+    )
+    is_enough = excess(low) <= 0
+    root = roots.first_crossing(excess, low, guess, margin / 2, ~is_enough, on_host)
+    if on_host and not is_enough and root == np.inf:
+        raise ValueError(f"Nothing meets the target {aim:g}: the {goal.name} never falls that far.")
+    size = lax.stop_gradient(jnp.where(is_enough | (root == jnp.inf), guess, root))
+    achieved = fixed_goal(*design(fixed, size * (1 + margin)))  # warns or is NaN, if it is in doubt
+
+    result = size
+    if is_traced(inputs, target, goal.t, goal.initial) or not on_host:
+        result = roots.follow(lambda size: excess(size, goal, inputs, target), excess, size)
+    nearest = jumps[jnp.argmin(jnp.abs(jumps - size))]
+    result = jnp.where(jnp.abs(nearest - size) <= margin * size, nearest, result)
+    is_sound = is_enough | ((root < jnp.inf) & (achieved == achieved))
+    floor = at_low * (1 - target) if goal.name == "loss" else at_low
+    return (
+        jnp.where(is_enough, floor, result)
+        * (1 + margin)
+        * _nan_unless(is_sound & (aim > 0) & (aim <= 1))
+    )

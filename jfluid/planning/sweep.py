@@ -1,0 +1,182 @@
+"""A function over a whole grid."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfluid.laws.accuracy import warn
+from jfluid.numerics import progress as progress_bar
+from jfluid.numerics.limits import require_memory
+from jfluid.numerics.precision import require_float64
+from jfluid.planning.checkpoint import Checkpoint
+from jfluid.planning.sharded import Sharded, from_first_host
+
+_SAME_SWEEP = 1e-5  # how closely stored results must be reproduced
+
+
+class _Grid:
+    """The points in order. The `fixed` axes vary slowest, and each of their values compiles."""
+
+    def __init__(
+        self, f: Callable[..., Any], axes: dict[str, np.ndarray], fixed: list[str]
+    ) -> None:
+        self.traced = {name: values for name, values in axes.items() if name not in fixed}
+        self.names = [*fixed, *self.traced]
+        self.shape = [len(axes[name]) for name in self.names]
+        self.block = math.prod(self.shape[len(fixed) :])
+        types = [values.dtype for values in self.traced.values()]
+
+        def bound(constants: tuple) -> Callable[..., Any]:
+            return lambda *point: f(**dict(zip(self.names, (*constants, *point), strict=True)))
+
+        combinations = itertools.product(*(axes[name].tolist() for name in fixed))
+        self.functions = [Sharded(bound(c), types, self.block) for c in combinations]
+        self.outputs = self.functions[0].outputs
+        if len({str(jax.tree.map(np.shape, g.outputs)) for g in self.functions}) > 1:
+            raise ValueError(f"The shape of f's result must not change with {', '.join(fixed)}.")
+
+    def chunk_from(self, first: int) -> np.ndarray:
+        """The numbers of the points in the chunk that starts here."""
+        end = min(
+            first + self.functions[first // self.block].chunk,
+            (first // self.block + 1) * self.block,
+        )
+        return np.arange(first, end)
+
+    def evaluate(self, numbers: np.ndarray) -> np.ndarray:
+        """The results at points of one block."""
+        indices = np.unravel_index(numbers, self.shape)[len(self.shape) - len(self.traced) :]
+        coordinates = [v[i] for v, i in zip(self.traced.values(), indices, strict=True)]
+        return self.functions[numbers[0] // self.block](len(numbers), coordinates)
+
+
+def sweep(
+    f: Callable[..., Any],
+    axes: Mapping[str, Any],
+    *,
+    progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+) -> Any:
+    """`f(**point)` at every point of a grid, on all devices, as a labelled xarray object.
+
+    f is compiled once, so it runs under `jit`: an invalid or unstable point is NaN, and one
+    warning at the end counts them. After `jax.distributed.initialize`, the hosts share the work.
+
+    Args:
+        f: Gives an array, for a `DataArray`, or a dict or tuple of arrays, for a `Dataset`.
+        axes: The name and values of each axis. Strings, and whole numbers that fix a shape such
+            as `n`, are compiled once for each value.
+        progress: Show a progress bar on standard error.
+        checkpoint: A file that keeps the finished chunks. If it exists, the sweep resumes.
+    """
+    require_float64()
+    checked = _as_axes(axes)
+    points = math.prod(map(len, checked.values()))
+    require_memory(points, f"A sweep of {points:,} points", "Split it.")
+    grid = _lay_out(f, checked)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(grid.outputs)]
+    width = sum(map(math.prod, shapes))
+    if not width or any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(grid.outputs)):
+        raise ValueError("f must return real numbers, as an array or a dict of arrays.")
+    require_memory(points * width, f"A sweep with {points * width:,} results", "Split it.")
+
+    results, done, is_first_host = np.empty((points, width)), 0, jax.process_index() == 0
+    store = None
+    if checkpoint is not None:
+        store = Checkpoint(checkpoint, _describe(grid, checked, shapes))
+        results, done = _resume(store, grid, results)
+    with progress_bar.bar("Sweeping", at_once=True) as report:
+        while done < points:
+            numbers = grid.chunk_from(done)
+            results[numbers] = grid.evaluate(numbers)
+            if store is not None and is_first_host:
+                store.add(done, results[numbers])
+            done += len(numbers)
+            if progress and is_first_host:
+                report(done / points)
+
+    if failed := int(np.isnan(results).any(1).sum()):
+        warn(
+            f"{failed:,} of {points:,} points are NaN: the model is invalid or unstable there, or "
+            "the result has under three right digits. Call f at one of them to see which."
+        )
+    return _label(results, grid, checked)
+
+
+def _as_axes(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if not isinstance(axes, Mapping) or not axes:
+        raise ValueError("axes must be a dict from each axis's name to its values.")
+    checked = {}
+    for name, given in axes.items():
+        values = np.asarray(given)
+        if values.ndim != 1 or not values.size or values.dtype.kind not in "fiubU":
+            raise ValueError(
+                f"The axis {name!r} must be a list of one or more numbers or strings, but has "
+                f"shape {values.shape} and type {values.dtype}."
+            )
+        checked[name] = values.astype(
+            {"f": float, "i": int, "u": int}.get(values.dtype.kind, values.dtype)
+        )
+    return checked
+
+
+def _lay_out(f: Callable[..., Any], axes: dict[str, np.ndarray]) -> _Grid:
+    """Trace as many axes as f allows."""
+    text = [name for name, values in axes.items() if values.dtype.kind == "U"]
+    whole = [name for name, values in axes.items() if values.dtype.kind in "ib"]
+    choices = [list(c) for n in range(len(whole) + 1) for c in itertools.combinations(whole, n)]
+    for fixed in choices[:-1]:
+        with contextlib.suppress(TypeError, ValueError, IndexError):  # f needs one of them concrete
+            return _Grid(f, axes, text + fixed)
+    return _Grid(f, axes, text + whole)
+
+
+def _describe(grid: _Grid, axes: dict[str, np.ndarray], shapes: list) -> dict[str, Any]:
+    def digest(values: np.ndarray) -> str:
+        return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
+
+    return {"axes": [[n, digest(axes[n])] for n in grid.names], "shapes": list(map(list, shapes))}
+
+
+def _resume(store: Checkpoint, grid: _Grid, results: np.ndarray) -> tuple[np.ndarray, int]:
+    """Load the finished points, and check that f is the same by computing some of them again.
+
+    A hash of f's code would refuse every checkpoint after an upgrade, and miss what f closes over.
+    """
+    done, problem = 0, None
+    if jax.process_index() == 0:
+        try:
+            done = store.load(results)
+        except ValueError as error:
+            done, problem = -1, error
+    done = int(from_first_host(np.array(done)))
+    if done < 0:
+        raise problem or store.refusal("was refused by the first host")
+    if done:
+        results[:done] = from_first_host(results[:done])
+        first = (done - 1) // grid.block * grid.block
+        sample = np.unique(np.linspace(first, done - 1, len(grid.chunk_from(first))).astype(int))
+        if not np.allclose(grid.evaluate(sample), results[sample], _SAME_SWEEP, 0, equal_nan=True):
+            raise store.refusal("is from another sweep: f now gives other results")
+    return results, done
+
+
+def _label(results: np.ndarray, grid: _Grid, axes: dict[str, np.ndarray]) -> Any:
+    import xarray as xr
+
+    variables, column = {}, 0
+    for path, leaf in jax.tree.leaves_with_path(grid.outputs):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        values = results[:, column : column + leaf.size].reshape(*grid.shape, *leaf.shape)
+        extra = [f"{name}_dim_{i}".lstrip("_") for i in range(leaf.ndim)]
+        array = xr.DataArray(values, axes, [*grid.names, *extra])
+        variables[name], column = array.transpose(*axes, ...), column + leaf.size
+    return variables[""] if list(variables) == [""] else xr.Dataset(variables)
