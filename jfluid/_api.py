@@ -12,12 +12,20 @@ from jfluid.methods.options import Doubling, Recurrence, Transform
 from jfluid.models.countable import BirthDeath, BusyPeriod, LevelSource, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
+from jfluid.planning.sensitivity import sensitivity
+from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
+from jfluid.planning.sweep import sweep
+from jfluid.traces.fitting import FitWarning, fit
+from jfluid.traces.reading import read_trace
+from jfluid.traces.report import check_fit
+from jfluid.traces.trace import replay
 
 __all__ = [
     "AccuracyWarning",
     "BirthDeath",
     "BusyPeriod",
     "Doubling",
+    "FitWarning",
     "FluidQueue",
     "LevelSource",
     "OnOff",
@@ -26,11 +34,20 @@ __all__ = [
     "Source",
     "Transform",
     "asymptotic_sf",
+    "check_fit",
     "delay",
     "first_passage",
+    "fit",
+    "max_sources",
+    "read_trace",
+    "replay",
+    "sensitivity",
     "simulate",
+    "size_buffer",
+    "size_capacity",
     "stationary",
     "superpose",
+    "sweep",
     "tandem",
     "transient",
 ]

@@ -11,12 +11,17 @@ from cyclopts import App, CycloptsError, Parameter
 
 import jfluid
 
-Format = Literal["table", "csv", "json"]
+Format = Annotated[Literal["table", "csv", "json"], Parameter(help="How to print the results.")]
+Plot = Annotated[Path | None, Parameter(help="Also draw them, to a file such as plot.png.")]
+Model = Annotated[Path, Parameter(help="A TOML or JSON model file.")]
+Initial = Annotated[
+    int | None, Parameter(help="The first state. By default, it is drawn from the long run.")
+]
 Numbers = Annotated[list[float] | None, Parameter(consume_multiple=True)]
 
 app = App(
     name="jfluid",
-    help="Overflow probabilities of Markov-modulated fluid queues.",
+    help="Overflow probabilities and sizing for Markov-modulated fluid queues.",
     version=jfluid.__version__,
     default_parameter=Parameter(negative=()),
     suppress_keyboard_interrupt=False,
@@ -26,52 +31,184 @@ app = App(
 
 @app.command
 def solve(
-    model: Path,
+    model: Model,
     /,
     *,
     t: Numbers = None,
     x: Numbers = None,
-    initial: int | None = None,
+    initial: Initial = None,
     level: float = 0.0,
+    sensitivity: bool = False,
     rtol: float = 1e-6,
     atol: float = 1e-18,
     format: Format = "table",
-    plot: Path | None = None,
+    plot: Plot = None,
 ) -> None:
     """Print the probability that the content exceeds x.
 
     Parameters
     ----------
-    model
-        A TOML or JSON model file.
     t
-        The times.
+        The times. By default, the long run.
     x
         The levels. By default, a range that covers the tail.
-    initial
-        The source's first state. By default, it starts in its stationary distribution.
     level
         The content at time 0.
+    sensitivity
+        Rank the model's numbers by their effect on that probability.
     rtol
         The relative tolerance.
     atol
         The absolute tolerance.
-    format
-        How to print the results.
-    plot
-        Also draw them, to a file such as tail.png or tail.pdf.
     """
-    from jfluid.cli.solve import run
+    _keep_compiled_code()
+    from jfluid.cli.solve import Question, run
 
-    run(
-        model,
-        t,
-        x,
-        {"initial": initial, "level": level},
-        {"rtol": rtol, "atol": atol},
-        format,
-        plot,
-    )
+    run(model, Question(t, initial, level, rtol, atol), x, sensitivity, format, plot)
+
+
+@app.command
+def size(
+    model: Model,
+    /,
+    *,
+    target: float,
+    measure: Literal["overflow", "loss", "passage"] = "overflow",
+    t: float | None = None,
+    buffer: float | None = None,
+    initial: Initial = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """Find the least buffer, or the least capacity, that meets a target.
+
+    Parameters
+    ----------
+    target
+        The most that the measure may be, such as 1e-9.
+    measure
+        overflow: P(content > buffer), with no limit on the content. loss: the share of the fluid
+        that is lost. passage: the chance of reaching the buffer by time t.
+    t
+        The time. By default, the long run.
+    buffer
+        Find the capacity for this buffer, and not the buffer for the model's capacity.
+    """
+    _keep_compiled_code()
+    from jfluid.cli.size import run
+
+    run(model, target, buffer, {"measure": measure, "t": t, "initial": initial}, format, plot)
+
+
+@app.command
+def sweep(
+    model: Model,
+    /,
+    *,
+    vary: list[str],
+    x: Annotated[list[float], Parameter(consume_multiple=True)],
+    t: Numbers = None,
+    initial: Initial = None,
+    level: float = 0.0,
+    checkpoint: Path | None = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """Print the probability that the content exceeds x, over a grid of models.
+
+    Parameters
+    ----------
+    vary
+        A number of the model and its values, as capacity=16:20:100 (first, last, how many) or
+        source.turn_on=0.3,0.4. Repeat it for each axis.
+    x
+        The levels.
+    t
+        The times. By default, the long run.
+    level
+        The content at time 0.
+    checkpoint
+        A file that keeps the finished points, from which a killed sweep resumes.
+    """
+    _keep_compiled_code()
+    from jfluid.cli.solve import Question
+    from jfluid.cli.sweep import run
+
+    run(model, vary, Question(t, initial, level), x, checkpoint, format, plot)
+
+
+@app.command
+def fit(
+    trace: Path,
+    /,
+    *,
+    column: str | None = None,
+    load: float = 0.8,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    bin: float | None = None,
+    dt: float | None = None,
+    rate: bool = False,
+    events: bool = False,
+    time_column: str | None = None,
+    dayfirst: Annotated[bool | None, Parameter(negative="--monthfirst")] = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """Fit a model to measurements, and check it against a replay of them.
+
+    Parameters
+    ----------
+    trace
+        A CSV or similar text file, which may be compressed, or an xlsx file.
+    column
+        The column of values: its name, a unique part of its name, or its number from 0.
+    load
+        The model's capacity is the mean rate over this.
+    output
+        Write the model to this TOML or JSON file.
+    bin
+        The width, in seconds, of the bins in which to add up events or to merge intervals.
+    dt
+        The length of each row's interval in seconds, if the stamps do not give it.
+    rate
+        The values are rates per second, and not the amounts in their intervals.
+    events
+        Each row is an event, even if the stamps are evenly spaced.
+    time_column
+        The column of times, if it is not the first that looks like one.
+    dayfirst
+        Whether 01/02/2024 is the first of February.
+    decimal
+        The decimal mark, if the values do not show it.
+    sheet
+        The sheet of a workbook.
+    """
+    _keep_compiled_code()
+    from jfluid.cli.fit import run
+
+    reading = {"column": column, "bin": bin, "dt": dt, "rate": rate, "events": events or None}
+    dialect = {"time_column": time_column, "dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
+    run(trace, reading | dialect, load, output, format, plot)
+
+
+def _keep_compiled_code() -> None:
+    """Compiling takes longer than most answers do. Without a cache, all still works."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    try:
+        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual
+        folder = Path(base) / "jfluid"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -83,6 +220,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("default", category=UserWarning)
             app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
     except (CycloptsError, ValueError) as error:

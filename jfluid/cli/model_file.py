@@ -5,11 +5,13 @@ import inspect
 import json
 import math
 import re
+import sys
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
 from jfluid.numerics import files
@@ -17,8 +19,19 @@ from jfluid.numerics import files
 FORMAT = 1
 MAX_FILE_BYTES = 64 * 2**20
 
-_KINDS: dict[str, Any] = {"on_off": OnOff, "matrix": Source}
-_KEYS = ("format", "source", "capacity", "buffer")
+_KINDS: dict[str, Any] = {
+    "on_off": OnOff,
+    "matrix": Source,
+    "poisson_bursts": PoissonBursts,
+    "busy_period": BusyPeriod,
+}
+_KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit")
+_FIT_TYPES = {
+    "amount_unit": str,
+    "time_unit": str,
+    "extrapolated_below": int | float,
+    "warnings": list,
+}
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -36,7 +49,48 @@ def read(path: Path) -> dict[str, Any]:
     if version != FORMAT:
         raise ValueError(f"{path} has format {version!r}, but this jfluid reads format {FORMAT}.")
     _require_known(document, _KEYS, "the model file")
+    fitted = document.get("fit", {})
+    _require_known(fitted if isinstance(fitted, dict) else [str(fitted)], _FIT_TYPES, "fit")
+    for key, value in fitted.items():
+        if not isinstance(value, _FIT_TYPES[key]):  # type: ignore[arg-type]
+            raise ValueError(f"fit.{key} has the wrong type: {value!r}.")
     return document
+
+
+def write(path: Path, document: dict[str, Any]) -> None:
+    """Save keys and tables of keys, as JSON if the name says so, and else as TOML."""
+    document = {"format": FORMAT, **document}
+
+    def spell(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], list | str):
+            return "[\n" + "".join(f"    {spell(item)},\n" for item in value) + "]"
+        # JSON's escapes are TOML's too, but for this one character.
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+    def lines(table: dict[str, Any]) -> str:
+        return "".join(f"{k} = {spell(v)}\n" for k, v in table.items() if not isinstance(v, dict))
+
+    tables = (f"\n[{name}]\n{lines(t)}" for name, t in document.items() if isinstance(t, dict))
+    is_json = path.suffix.lower() == ".json"
+    text = json.dumps(document, indent=1) + "\n" if is_json else lines(document) + "".join(tables)
+    with files.replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def repeat_warnings(document: dict[str, Any]) -> None:
+    """Say again what `jfluid fit` said of this model."""
+    for message in document.get("fit", {}).get("warnings", []):
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def tandem_of(document: dict[str, Any]) -> tuple[Any, list[float]]:
+    """The source and the capacities of a tandem."""
+    if extra := [key for key in ("capacity", "buffer") if key in document]:
+        raise ValueError(
+            f"A tandem lists its capacities and has no limits: leave out {extra[0]!r}."
+        )
+    _require_numbers(document["tandem"], "tandem")
+    return source_of(document), document["tandem"]
 
 
 def queue_of(document: dict[str, Any]) -> FluidQueue:
@@ -133,6 +187,8 @@ def _require_numbers(value: Any, place: str) -> None:
     if isinstance(value, list):
         for item in value:
             _require_numbers(item, place)
+    elif hasattr(value, "dtype"):
+        return
     elif isinstance(value, bool) or not isinstance(value, int | float):
         advice = " Write it without quotation marks." if isinstance(value, str) else ""
         raise ValueError(f"{place} must be a number, but is {str(value)[:40]!r}.{advice}")

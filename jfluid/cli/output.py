@@ -5,8 +5,7 @@ import csv
 import json
 import math
 import sys
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +14,32 @@ from jfluid.numerics import files, progress
 Row = dict[str, Any]
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-_QUIET_SECONDS = 3.0
 
 
-def print_rows(rows: Sequence[Row], format: str, titles: dict[str, str] | None = None) -> None:
+def print_rows(rows: Iterable[Row], format: str, titles: dict[str, str] | None = None) -> None:
     """Print rows that share their keys. `titles` renames the columns of a table."""
     if format == "json":
-        print_json(rows)
+        print_json(list(rows))
     elif format == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(map(_as_cell, rows[0]))
-        writer.writerows(map(_as_cell, row.values()) for row in rows)
+        for number, row in enumerate(rows):
+            writer.writerows(map(_as_cell, cells) for cells in [row, row.values()][number > 0 :])
     else:
+        rows = list(rows)
         lines = [[(titles or {}).get(key, key) for key in rows[0]]]
         lines += [[_as_text(key, value) for key, value in row.items()] for row in rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         for line in lines:
             print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
+
+
+def print_record(row: Row, titles: dict[str, str], units: dict[str, str]) -> None:
+    """Print one row, with a line for each key."""
+    width = max(len(titles.get(key, key)) for key in row)
+    for key, value in row.items():
+        print(
+            f"{titles.get(key, key):{width}}  {_as_text(key, value)} {units.get(key, '')}".rstrip()
+        )
 
 
 def print_json(value: Any) -> None:
@@ -81,20 +89,10 @@ def figure(path: Path) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def showing_progress() -> Iterator[None]:
-    """Report on a job once it has proved long: in place on a terminal, and by lines in a log."""
-    terminal, shown, last = sys.stderr.isatty(), False, time.monotonic()
-
-    def report(share: float) -> None:
-        nonlocal shown, last
-        if share < 1 and time.monotonic() - last > (0.2 if terminal and shown else _QUIET_SECONDS):
-            bar = f"Solving [{'#' * round(30 * share):30}] {share:4.0%}"
-            print(bar, end="\r" if terminal else "\n", file=sys.stderr, flush=True)
-            shown, last = True, time.monotonic()
-
-    token = progress.listener.set(report)
-    try:
-        yield
-    finally:
-        progress.listener.reset(token)
-        if shown and terminal:
-            print("\x1b[K", end="", file=sys.stderr)
+    """Show a bar for a solver that proves long."""
+    with progress.bar("Solving") as report:
+        token = progress.listener.set(report)
+        try:
+            yield
+        finally:
+            progress.listener.reset(token)

@@ -1,47 +1,125 @@
 """`jfluid solve`."""
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jfluid.cli import model_file, output
-from jfluid.laws.law import Law
+from jfluid.cli import model_file, output, parameters
+from jfluid.laws.law import ContentLaw, Law
+from jfluid.laws.stationary import stationary
+from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
+from jfluid.models.queue import FluidQueue
+from jfluid.planning.sensitivity import derivatives
 
 
-def round_levels(law: Law) -> list[float]:
+class Question(NamedTuple):
+    """Which law to ask for."""
+
+    t: list[float] | None
+    initial: int | None
+    level: float
+    rtol: float = 1e-6
+    atol: float = 1e-18
+
+    @property
+    def times(self) -> list[float]:
+        """The times, with inf for the long run."""
+        return self.t or [math.inf]
+
+    def __call__(self, queue: FluidQueue) -> ContentLaw:
+        t, initial, level, rtol, atol = self
+        if t:
+            return transient(queue, t, initial=initial, level=level, rtol=rtol, atol=atol)
+        if initial is not None or level:
+            raise ValueError("--initial and --level have no effect in the long run: give --t too.")
+        return stationary(queue, rtol=rtol, atol=atol)
+
+
+def _round_levels(laws: list[Law]) -> list[float]:
     """Ten to twenty round levels that cover the tail."""
-    top = law._range()[1]
+    top = max(law._range()[1] for law in laws)
     decade = 10.0 ** np.floor(np.log10(top / 20))
     step = next(decade * m for m in (1, 2, 5, 10) if top <= 20 * decade * m)
     return [float(f"{i * step:.12g}") for i in range(int(top / step) + 1)]
 
 
+def _tail_rows(law: Law, times: list[float], levels: list[float]) -> Iterator[output.Row]:
+    estimate, valid = law._at("sf", levels, 1.0, 0.0)
+    sf, error = (
+        np.reshape(a, (len(times), -1))
+        for a in (law._answer("sf", estimate, valid), estimate.error)
+    )
+    for i, j in np.ndindex(sf.shape):
+        yield {"t": times[i], "x": levels[j], "sf": float(sf[i, j]), "error": float(error[i, j])}
+
+
+def _sensitivity_rows(
+    document: dict[str, Any], question: Question, levels: list[float]
+) -> Iterator[output.Row]:
+    """By the numbers as the file has them, so that each of several sources shows."""
+    numbers = parameters.of(document)
+
+    def tail(numbers: dict[str, Any]) -> Any:
+        queue = model_file.queue_of(parameters.with_values(document, numbers))
+        return (
+            question._replace(atol=min(question.atol, 1e-24))(queue)
+            .sf(levels)
+            .reshape(-1, len(levels))
+        )
+
+    sf, slopes, elasticities = jax.tree.map(np.asarray, derivatives(tail, numbers))
+    for i, j in np.ndindex(sf.shape):
+        rows: list[output.Row] = [
+            {
+                "t": question.times[i],
+                "x": levels[j],
+                "parameter": ".".join([name, *map(str, index)]),
+                "value": float(value[index]),
+                "derivative": float(slopes[name][i, j][index]),
+                "elasticity": float(elasticities[name][i, j][index]),
+            }
+            for name, value in numbers.items()
+            for index in np.ndindex(value.shape)
+            if value[index] != 0 or value.ndim < 2
+        ]
+        yield from sorted(rows, key=lambda row: -abs(row["elasticity"]))
+
+
 def run(
     path: Path,
-    t: list[float] | None,
+    question: Question,
     x: list[float] | None,
-    start: dict[str, Any],
-    tolerance: dict[str, Any],
+    sensitivity: bool,
     format: str,
     plot: Path | None,
 ) -> None:
     """Solve the model in a file, and print its tail."""
     output.check_plot(plot)
-    queue = model_file.queue_of(model_file.read(path))
-    if not t:
-        raise ValueError("Give the times with --t.")
+    document = model_file.read(path)
+    model_file.repeat_warnings(document)
     with output.showing_progress():
-        law = transient(queue, t, **start, **tolerance)
-        levels = x or round_levels(law)
-        sf, error = np.asarray(law.sf(levels)), np.asarray(law.error(levels))
+        if "tandem" not in document:
+            laws: list[Law] = [question(model_file.queue_of(document))]
+        elif question[:3] != (None, None, 0.0) or sensitivity:
+            raise ValueError("A tandem is solved in the long run only, and without --sensitivity.")
+        else:
+            laws = list(tandem(*model_file.tandem_of(document)))
+        levels = x or _round_levels(laws)
         rows = [
-            {"t": time, "x": level, "sf": float(sf[i, j]), "error": float(error[i, j])}
-            for i, time in enumerate(t)
-            for j, level in enumerate(levels)
+            row | ({"stage": stage} if "tandem" in document else {})
+            for stage, law in enumerate(laws)
+            for row in _tail_rows(law, question.times, levels)
         ]
-        output.print_rows(rows, format, {"sf": "P(Q > x)"})
-        if plot is not None:
-            with output.figure(plot) as figure:
-                law.plot(figure.subplots(), x=levels)
+    if sensitivity:
+        rows = list(_sensitivity_rows(document, question, x or levels[len(levels) // 2 :][:1]))
+    output.print_rows(rows, format, {"sf": "P(Q > x)"})
+    if plot is not None:
+        with output.figure(plot) as figure:
+            ax = figure.subplots()
+            for stage, law in enumerate(laws):
+                law.plot(ax, x=levels, **({"label": f"stage {stage}"} if len(laws) > 1 else {}))

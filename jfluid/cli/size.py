@@ -1,0 +1,89 @@
+"""`jfluid size`."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfluid.cli import model_file, output
+from jfluid.laws.accuracy import warn
+from jfluid.models.finite import Source
+from jfluid.models.queue import FluidQueue
+from jfluid.planning.measures import measure_of
+from jfluid.planning.sizing import size_buffer, size_capacity
+
+_TITLES = {"buffer_per_capacity": "buffer for each unit of capacity"}
+
+
+def _scaled(queue: FluidQueue, factor: Any) -> FluidQueue:
+    """The queue with its capacity, in every state, multiplied."""
+    capacity = queue.capacity
+    if hasattr(capacity, "generator"):
+        return FluidQueue(queue.source, Source(capacity.generator, factor * capacity.rates))
+    return FluidQueue(queue.source, factor * capacity)
+
+
+def run(
+    path: Path,
+    target: float,
+    buffer: float | None,
+    goal: dict[str, Any],
+    format: str,
+    plot: Path | None,
+) -> None:
+    """Size the model in a file, and print the answer, what it achieves and the trade-off."""
+    output.check_plot(plot)
+    document = model_file.read(path)
+    if "tandem" in document:
+        raise ValueError("jfluid size takes a single queue, and not a tandem.")
+    model_file.repeat_warnings(document)
+    if buffer is None:
+        queue = model_file.queue_of(document)
+        buffer = float(size_buffer(queue, target, **goal))
+    else:
+        source = model_file.source_of(document)
+        queue = FluidQueue(source, size_capacity(source, buffer, target, **goal))
+    measure = measure_of(goal["measure"], target, goal["t"], goal["initial"])
+    capacity = float(queue._mean_capacity())
+
+    def reached(factor: Any, buffer: Any) -> Any:
+        return measure(_scaled(queue, factor), buffer)
+
+    # Along the curve on which the measure stays the same.
+    achieved, (by_factor, by_buffer) = jax.value_and_grad(reached, (0, 1))(1.0, max(buffer, 1e-300))
+    trade_off = float(-by_factor / by_buffer / capacity) if buffer > 0 and by_buffer else 0.0
+    row = {"measure": measure.name, "target": target, "buffer": buffer, "capacity": capacity}
+    row |= {"achieved": float(achieved), "buffer_per_capacity": trade_off}
+    fitted = document.get("fit", {})
+    if format != "table":
+        output.print_rows([row], format)
+    else:
+        amount, time = fitted.get("amount_unit"), fitted.get("time_unit")
+        units = {"buffer": repr(amount), "capacity": f"{amount!r} per {time}"} if amount else {}
+        output.print_record(row, _TITLES, units)
+    if target < fitted.get("extrapolated_below", 0):
+        warn(
+            f"The trace checks this model only down to a probability of "
+            f"{fitted['extrapolated_below']:.1g}, so the answer for {target:g} is extrapolation."
+        )
+    if plot is not None:
+        with output.figure(plot) as figure:
+            _draw(figure.subplots(), queue, row, goal)
+
+
+def _draw(ax: Any, queue: FluidQueue, row: output.Row, goal: dict[str, Any]) -> None:
+    load = float(queue.load()) if goal["t"] is None else 0.6
+    factors = load + (1 - load) * np.geomspace(0.3, 3, 15) if load < 1 else np.linspace(1, 2, 15)
+    buffers = np.full(len(factors), np.nan)
+    for i, factor in enumerate(factors):
+        # A point that has no answer is left out of the curve.
+        with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
+            buffers[i] = size_buffer(_scaled(queue, factor), row["target"], **goal)
+    ax.plot(factors * row["capacity"], buffers)
+    ax.plot(row["capacity"], row["buffer"], "o", color="black")
+    ax.set(xlabel="capacity", ylabel="least buffer", ylim=0)
+    ax.set_title(f"Designs with {row['measure']} = {row['target']:g}")
+    ax.grid(alpha=0.3)

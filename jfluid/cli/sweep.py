@@ -1,0 +1,91 @@
+"""`jfluid sweep`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jfluid.cli import model_file, output, parameters
+from jfluid.cli.solve import Question
+from jfluid.numerics.limits import MAX_POINTS
+from jfluid.planning.sweep import sweep
+
+_MOST_CURVES = 8
+
+
+def _axis(text: str) -> tuple[str, np.ndarray]:
+    name, _, values = (part.strip() for part in text.partition("="))
+    try:
+        if ":" not in values:
+            return name, np.array([float(value) for value in values.split(",")])
+        first, last, count = values.split(":")
+        if not 1 <= int(count) <= MAX_POINTS:
+            raise ValueError
+        return name, np.linspace(float(first), float(last), int(count))
+    except ValueError:
+        raise ValueError(
+            f"--vary {text} must look like capacity=16:20:100 (first, last, and how many, up to "
+            f"{MAX_POINTS:,}) or source.turn_on=0.3,0.4."
+        ) from None
+
+
+def run(
+    path: Path,
+    vary: list[str],
+    question: Question,
+    x: list[float],
+    checkpoint: Path | None,
+    format: str,
+    plot: Path | None,
+) -> None:
+    """Solve a grid of models, and print a row for each point, time and level."""
+    output.check_plot(plot)
+    document, axes = model_file.read(path), dict(map(_axis, vary))
+    if "tandem" in document:
+        raise ValueError("jfluid sweep takes a single queue, and not a tandem.")
+    if len(axes) < len(vary):
+        raise ValueError("--vary names the same number twice.")
+    count = math.prod(map(len, axes.values())) * len(x) * len(question.times)
+    if count > MAX_POINTS:
+        raise ValueError(f"The sweep has {count:,} rows, and the limit is {MAX_POINTS:,}.")
+    for name, values in axes.items():
+        if name.endswith(".n"):
+            if (values % 1).any():
+                raise ValueError(
+                    f"{name} must be whole numbers, but has {values[values % 1 != 0][0]}."
+                )
+            axes[name] = values.astype(int)
+    model_file.repeat_warnings(document)
+
+    def tail(**point: Any) -> Any:
+        queue = model_file.queue_of(parameters.with_values(document, point))
+        return question(queue).sf(x).reshape(-1, len(x))
+
+    result = sweep(tail, axes, checkpoint=checkpoint).rename("sf")
+    result = result.rename(dim_0="t", dim_1="x").assign_coords(t=question.times, x=x)
+    table = result.to_dataframe().reset_index()
+    rows = (dict(zip(table, row, strict=True)) for row in table.itertuples(index=False))
+    output.print_rows(rows, format, {"sf": "P(Q > x)"})
+    if plot is not None:
+        with output.figure(plot) as figure:
+            _draw(figure.subplots(), result)
+
+
+def _draw(ax: Any, result: Any) -> None:
+    """Curves over the longest axis if they are few, and else a heat map of the two longest."""
+    from matplotlib.colors import LogNorm
+
+    result = result.where(result > 0).rename("P(Q > x)")
+    longest, second, *rest = sorted(result.dims, key=lambda name: -result.sizes[name])
+    if result.size <= _MOST_CURVES * result.sizes[longest] or result.isnull().all():
+        others = [name for name in result.dims if name != longest and result.sizes[name] > 1]
+        for index in np.ndindex(*(result.sizes[name] for name in others)):
+            curve = result.isel(dict(zip(others, index, strict=True))).squeeze()
+            label = ", ".join(f"{name} = {float(curve[name]):g}" for name in others)
+            ax.plot(result[longest], np.ravel(curve), label=label)
+        ax.set(xlabel=longest, ylabel=result.name, yscale="log")
+        if others:
+            ax.legend()
+    else:
+        result.isel(dict.fromkeys(rest, -1)).plot(ax=ax, x=longest, y=second, norm=LogNorm())

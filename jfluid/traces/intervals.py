@@ -1,0 +1,112 @@
+"""From values and their stamps to equal intervals."""
+
+import numpy as np
+
+from jfluid.traces.cells import Column
+from jfluid.traces.table import MAX_ROWS
+
+_JITTER = 0.2  # of an interval
+
+
+def _usual_step(steps: Column) -> float | None:
+    """The interval, if most steps are one of it and nearly all are whole numbers of it."""
+    positive = steps[steps > 0]
+    if len(positive) < 0.7 * len(steps):
+        return None
+    multiples = positive / np.quantile(positive, 0.4, method="lower")
+    single, whole = abs(multiples - 1) < _JITTER, abs(multiples - multiples.round()) < _JITTER
+    if single.mean() < 0.7 or whole.mean() < 0.9:
+        return None
+    middle = np.median(positive[single])
+    is_exact = np.isclose(positive[single], middle, 1e-9, 0).mean() > 0.9
+    return float(f"{middle if is_exact else positive[single].mean():.{9 if is_exact else 4}g}")
+
+
+def _in_order(times: Column, values: Column, notes: list[str]) -> tuple[Column, Column]:
+    steps = np.diff(times)
+    if (steps < 0).sum() > (steps > 0).sum():
+        times, values = times[::-1], values[::-1]
+        notes.append("The newest row came first, so the order was reversed.")
+    if backward := int((np.diff(times) < 0).sum()):
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        notes.append(f"{backward:,} stamps were out of order, so the rows were sorted.")
+    return times, values
+
+
+def _binned(times: Column, sizes: Column, width: float, notes: list[str]) -> Column:
+    span = (times[-1] - times[0]) / width
+    if span > MAX_ROWS:
+        raise ValueError(
+            f"Bins of {width:g} s would number {span:,.0f}; the limit is {MAX_ROWS:,}."
+        )
+    amounts = np.bincount(((times - times[0]) / width + 1e-9).astype(int), np.nan_to_num(sizes))
+    notes.append(
+        f"{len(times):,} events were added up in bins; {(amounts == 0).mean():.0%} are empty."
+    )
+    if missing := int(np.isnan(sizes).sum()):
+        notes.append(f"{missing:,} missing sizes count as 0.")
+    return amounts
+
+
+def to_rates(
+    times: Column | None,
+    values: Column,
+    dt: float | None,
+    width: float | None,
+    is_rate: bool,
+    are_events: bool | None,
+    notes: list[str],
+) -> tuple[Column, float]:
+    """The rate in each interval, and its length. What is done on the way is added to `notes`.
+
+    Gaps and missing values are left out, which joins their neighbours and invents nothing. Rows
+    that share a stamp, as after a change of the clock, are kept as successive intervals.
+    """
+    if len(values) < 2:
+        raise ValueError(f"A trace needs at least two rows, but has {len(values)}.")
+    if times is not None:
+        times, values = _in_order(times, values, notes)
+        steps = np.diff(times)
+        dt = None if are_events else dt or _usual_step(steps)
+        if dt is None and are_events is False and steps.any():
+            dt = float(np.median(steps[steps > 0]))
+        if dt is None:
+            if width is None or is_rate:
+                raise ValueError(
+                    "The stamps are not evenly spaced, so the rows look like events. Give a bin "
+                    "width in seconds with --bin, or, if each row is an interval, "
+                    "its length with --dt."
+                )
+            return _binned(times, values, width, notes) / width, width
+        skipped = np.maximum(np.round(steps / dt) - 1, 0)
+        if skipped.any():
+            notes.append(
+                f"{(skipped > 0).sum():,} gaps ({skipped.sum():,.0f} intervals) were left out."
+            )
+        if repeated := int((steps == 0).sum()):
+            notes.append(f"{repeated:,} repeated stamps were kept, as successive intervals.")
+    elif are_events:
+        raise ValueError("Events need a column of time stamps: name it with --time-column.")
+    if missing := int(np.isnan(values).sum()):
+        notes.append(f"{missing:,} missing values were left out.")
+    dt = dt or 1.0
+    notes.append(
+        "Each value was read as " + ("a rate." if is_rate else "the amount in its interval.")
+    )
+    rates = values[~np.isnan(values)] / (1 if is_rate else dt)
+    if width is not None:
+        count = round(width / dt)
+        if count < 1 or abs(width / dt - count) > 1e-6:
+            raise ValueError(
+                f"The rows are intervals of {dt:g}, so the bin width must be a multiple of that, "
+                f"but is {width:g}. If they are events, say so with --events."
+            )
+        whole = len(rates) // count * count
+        notes.append(
+            f"Each {count} intervals were merged, and the last {len(rates) - whole} left out."
+        )
+        rates, dt = rates[:whole].reshape(-1, count).mean(1), width
+    if len(rates) < 2:
+        raise ValueError(f"A trace needs at least two intervals with values, but has {len(rates)}.")
+    return rates, dt
