@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods.solution import Estimate, Tolerance
-from jfluid.numerics.tracing import backend, is_traced, known, plain, visible
+from jfluid.numerics.tracing import backend, change_of, is_traced, known, plain, visible
 
 T = TypeVar("T")
 
@@ -63,6 +63,13 @@ def taint(inputs: T, valid: Any) -> T:
         return inputs
     factor = jnp.where(jnp.all(valid), 1.0, jnp.nan)
     return jax.tree.map(lambda x: _tainted(x, factor) if is_traced(x) else x, inputs)
+
+
+def poison(result: Array, inputs: Any, valid: Any) -> Array:
+    """The result. Where it is not valid, it is NaN, and so are its derivatives by all inputs."""
+    factor = jnp.where(valid, 1.0, jnp.nan)
+    zero = sum(change_of(x).sum() for x in jax.tree.leaves(inputs) if is_traced(x))
+    return result * factor + zero * (factor - 1)
 
 
 def vouch(

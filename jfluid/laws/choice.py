@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jfluid.laws import kernels
 from jfluid.laws.kernels import Problem
 from jfluid.methods import uniformization
-from jfluid.methods.combined import Delegating, Question, either, select
+from jfluid.methods.combined import Delegating, Question, either, gate, only_if, select
 from jfluid.methods.inversion import Inverted
 from jfluid.methods.on_demand import by_recurrence
 from jfluid.methods.options import Recurrence
@@ -18,17 +18,19 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.numerics import laplace, limits, poisson
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.records import static
-from jfluid.numerics.tracing import Memo, backend, constant, is_traced, known, visible
+from jfluid.numerics.tracing import Memo, backend, constant, is_traced, is_tracing, known, visible
 
 Times = Bool[AnyArray, " times"]
 Builder = Callable[[Problem, Times, Tolerance], Solution]
 
 _CELL_WORK = 4.0  # nanoseconds for each state, triangle and squared row of the recurrence
 _FREE_WORK = 2e7  # a recurrence this short always wins, for its bound and its exact jumps
-_RESCUE_WORK = 1e11  # the most that a second method may cost
+_RESCUE_WORK = 2e11  # the most that a second method may cost
 _ROUGH_JUMPS = 12.0  # until every state has had this many jumps, the law has kinks
 _TYPICAL_POINTS = 32
-_MOST_TRACED_SLAB_STATES = 500  # a branch takes its memory even if it never runs
+# Under a trace every branch is compiled, and takes its memory even if it never runs. So a small
+# chain gets one form of the transform, and a large one does without slabs.
+_FEW_STATES, _MOST_TRACED_STATES = 16, 256
 
 
 def recurrence(
@@ -47,16 +49,17 @@ def _by_slabs(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
 
 
 def _by_doubling(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
-    is_plain = backend(problem.is_plain).broadcast_to(problem.is_plain, times.shape)
+    is_plain, states = problem.is_plain, len(problem.start.net)
 
     def from_empty(problem: Problem) -> Solution:
         return kernels.on_likely_states(kernels.riccati, problem, times & is_plain, tolerance)
 
-    if known(is_plain) is None and len(problem.start.net) > _MOST_TRACED_SLAB_STATES:
+    if known(is_plain) is None and states <= _FEW_STATES:
+        return _by_slabs(problem, times, tolerance)
+    if known(is_plain) is None and states > _MOST_TRACED_STATES:
         return from_empty(problem)  # any other case is then NaN
-    return either(
-        is_plain, from_empty, lambda p: _by_slabs(p, times & ~is_plain, tolerance), problem
-    )
+    flags = backend(is_plain).broadcast_to(is_plain, times.shape)
+    return either(flags, from_empty, lambda p: _by_slabs(p, times & ~is_plain, tolerance), problem)
 
 
 class _ClosedForm(Delegating):
@@ -69,25 +72,45 @@ class _ClosedForm(Delegating):
         return question(self.inverted)
 
     def _estimate(self, question: Question) -> Estimate:
-        return question(self.inverted)
+        """At some complex s the modes cancel. Doubling takes the times at which they do."""
+        estimate, wanted = question(self.inverted), self.inverted.wanted
+        value, error = map(constant, estimate)
+        met = self.inverted.tolerance.is_met(value, error).reshape(len(wanted), -1).all(1)
+        missed, is_seen = wanted & ~met, known(met) is not None and known(wanted) is not None
+        if is_seen and not (missed.any() and kernels.is_affordable(self.problem, _RESCUE_WORK)):
+            return estimate
+        if not is_seen and len(self.problem.start.net) > _MOST_TRACED_STATES:
+            return estimate
+        other = only_if(missed, lambda: question(self._general(missed)))
+        return _better(missed, other, estimate)
 
-    def _general(self) -> Solution:
-        return _by_doubling(self.problem, self.inverted.wanted, self.inverted.tolerance)
+    def _general(self, times: Times) -> Solution:
+        return _by_doubling(gate(times, self.problem), times, self.inverted.tolerance)
 
     def joint_sf(self, x: Points) -> Estimate:
-        return self._general().joint_sf(x)
+        return self._general(self.inverted.wanted).joint_sf(x)
 
     def moment(self, order: int) -> Estimate:
         has_form = order == 1 or self.inverted.kernel.is_simple  # type: ignore[attr-defined]
-        return (self.inverted if has_form else self._general()).moment(order)
+        return (
+            super().moment(order) if has_form else self._general(self.inverted.wanted).moment(order)
+        )
 
     def down_to(self, probability: float) -> Solution:
-        return self.inverted.down_to(probability)
+        inverted: Any = self.inverted.down_to(probability)
+        return _ClosedForm(self.problem, inverted)
+
+
+def _better(times: Times, other: Estimate, first: Estimate) -> Estimate:
+    """`other`, wherever it has the smaller error at these times."""
+    times = times.reshape(-1, *[1] * (first.value.ndim - 1))
+    return select(times & ~(constant(other.error) >= constant(first.error)), other, first)
 
 
 def transform(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
     """The fastest form of the transform that serves the model."""
-    if not problem.has_closed_form:
+    is_hidden = is_tracing() or not problem.is_known
+    if not problem.has_closed_form or (is_hidden and len(problem.start.net) <= _FEW_STATES):
         return _by_doubling(problem, times, tolerance)
     return _ClosedForm(problem, Inverted(kernels.on_off(problem), problem.t, times, tolerance))
 
@@ -129,7 +152,7 @@ class _Rescue(NamedTuple):
 
 _BY_RECURRENCE = _Rescue(recurrence, lambda p, tol: _recurrence_work(p, tol) < _RESCUE_WORK)
 _BY_SLABS = _Rescue(
-    _by_slabs, lambda p, _: np.full(len(p.t), kernels.is_affordable(p, _RESCUE_WORK))
+    _by_slabs, lambda p, _: np.full(len(p.t), kernels.is_affordable(p, _RESCUE_WORK, kernels.slabs))
 )
 
 
@@ -152,15 +175,14 @@ class _Rescued(Delegating):
             if value is None or error is None:
                 break
             missed = ~self.tolerance.is_met(value, error).reshape(len(value), -1).all(1)
-            times = missed & rescue.times(self.problem, self.tolerance) if missed.any() else missed
-            if times.any():
+            if not missed.any():
+                break
+            if (times := missed & rescue.times(self.problem, self.tolerance)).any():
                 key = rescue.build, times.tobytes()
                 solution = self.built.get(key) or rescue.build(self.problem, times, self.tolerance)
                 if not is_traced(solution):
                     self.built[key] = solution
-                other = question(solution)
-                times = times.reshape(-1, *[1] * (value.ndim - 1))
-                best = select(times & ~(visible(other.error) >= error), other, best)
+                best = _better(times, question(solution), best)
         return best
 
     def down_to(self, probability: float) -> Solution:
@@ -171,8 +193,7 @@ def with_rescue(problem: Problem, first: Solution, tolerance: Tolerance, auto: b
     """Let other methods try where `first` misses. Only a concrete error can call for that."""
     if not problem.is_known:
         return first
-    has_faster_form = problem.has_closed_form or bool(problem.is_plain)
-    rescues = (_BY_RECURRENCE,) * auto + (_BY_SLABS,) * has_faster_form
+    rescues = (_BY_RECURRENCE,) * auto + (_BY_SLABS,) * bool(problem.is_plain)
     return _Rescued(problem, first, rescues, tolerance)
 
 

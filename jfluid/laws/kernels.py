@@ -57,12 +57,12 @@ def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array
     return Problem(source, environment.capacity, start, t, is_plain, has_form)
 
 
-def riccati(start: Start, generator: Array, rates: Array) -> Kernel:
+def riccati(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
     """For an unlimited buffer that starts empty."""
     return RiccatiKernel(start, generator)
 
 
-def slabs(start: Start, generator: Array, rates: Array) -> Kernel:
+def slabs(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
     """For any buffer and level."""
     return SlabKernel(start, generator, rates)
 
@@ -105,11 +105,6 @@ def node_work(problem: Problem, points: int) -> float:
     return make(problem.start, problem.start.net, problem.start.net).work(points)
 
 
-def slab_work(problem: Problem) -> float:
-    """The nanoseconds that slabs take for one time, at least."""
-    return laplace.BLOCK * slabs(problem.start, problem.start.net, problem.start.net).work(1)
-
-
 @as_constant
 @jax.jit
 def _visits(rates: Array, start: Array, horizon: Array) -> Array:
@@ -137,10 +132,11 @@ def _likely(problem: Problem, tolerance: Tolerance) -> tuple[np.ndarray, float]:
     return pruning.likely_states(np.asarray(_visits(rates, start, horizon)), tolerance.atol / 4)
 
 
-def is_affordable(problem: Problem, work: float) -> bool:
-    """Whether slabs would take less than this many nanoseconds for one time."""
-    states = len(_likely(problem, Tolerance(0, 1e-18))[0])
-    return slab_work(problem) * (states / len(problem.start.net)) ** 3 < work
+def is_affordable(problem: Problem, work: float, make: Callable | None = None) -> bool:
+    """Whether doubling, on the likely states, takes under this many nanoseconds for a time."""
+    kept = _likely(problem, Tolerance(0, 1e-18))[0]
+    make = make or (riccati if known(problem.is_plain) else slabs)
+    return laplace.BLOCK * make(problem.start, kept, kept).work(1) < work
 
 
 class _Pruned(Delegating):

@@ -45,7 +45,9 @@ def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) 
     centre = (s + birth + death)[:, None] + (j - model.c)[:, None] * u
 
     def pivot(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[0] - row[1] / previous,) * 2
+        value = row[0] - row[1] / previous
+        # An exact zero is as good as any other rounding error, but could not be divided by.
+        return (value + (value == 0) * ROUNDOFF * lax.stop_gradient(s + row[1] / previous),) * 2
 
     first = jnp.ones_like(u)
     rising = lax.scan(pivot, first, (centre, death * (birth + model.alpha)))[1]
@@ -55,6 +57,11 @@ def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) 
         peak = jnp.abs(rising + falling - centre).argmin(0)
         ratios = jnp.where(j[:-1, None] < peak, ratios, death[1:, None] / falling[1:])
     return jnp.pad(jnp.cumsum(jnp.log(ratios), 0), [(1, 0), (0, 0)]).T
+
+
+def _size(z: Array) -> Array:
+    """Within a factor √2 of |z|, and much cheaper."""
+    return lax.stop_gradient(jnp.abs(z.real) + jnp.abs(z.imag))
 
 
 def _weighted(logs: Table, weights: Float[Array, " states"]) -> tuple[Array, Array]:
@@ -155,13 +162,14 @@ class OnOffKernel(Kernel):
         anchors = jnp.stack([level, 0.0, top])[: len(amplitudes), None]
 
         def at_level(x: Array) -> tuple[Array, Array, Array]:
+            """Each exponential, its size times its relative error, and the constant term."""
             below = x < level
             reaches = jnp.stack([decaying != below, decaying, ~decaying & (buffer < jnp.inf)])
             reaches = reaches[: len(amplitudes)] & (x <= buffer)
             exponent = rate * jnp.where(reaches, x - anchors, 0)
             return (
                 jnp.where(reaches, jnp.exp(exponent), 0),
-                jnp.abs(exponent),
+                _size(exponent),
                 below * start.sum() / s,
             )
 
@@ -184,9 +192,7 @@ class OnOffKernel(Kernel):
         elif quantity == "full":  # a zero-rate state's mode only stands for its mass at the top
             factors *= jnp.abs(jnp.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
         value = constant + (amplitudes * factors).reshape(len(factors), -1).sum(1)
-        noise = (sizes * jnp.abs(factors) * (16 * self.n + 64 + 4 * depth)).reshape(
-            len(factors), -1
-        )
+        noise = (sizes * _size(factors) * (16 * self.n + 64 + 4 * depth)).reshape(len(factors), -1)
         noise = ROUNDOFF * (noise.sum(1) + 8 * jnp.abs(constant))
         if quantity == "cdf":
             value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)

@@ -74,4 +74,4 @@ class RiccatiKernel(Kernel):
 
     def work(self, points: int) -> float:
         states = len(self.generator)
-        return 2e4 + 40 * states**3 + 15 * states**2 * (points + 40)
+        return 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)

@@ -129,7 +129,7 @@ class SlabKernel(Kernel):
 
     def work(self, points: int) -> float:
         states = len(self.generator)
-        return 1e5 + 200 * states**3 + 80 * states**2 * (points + 40)
+        return 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
 
 
 def _relative_noise(medium: Medium, heights: Float[Array, " 2"]) -> Float[Array, ""]:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jfluid.numerics.products import product
+
 _BLOCK = 32
 
 RESTART = 1e-250
@@ -57,9 +59,9 @@ def _eliminate_blocks(
         rows = lax.dynamic_slice_in_dim(table, k, _BLOCK, 0)
         onward = jnp.where(columns >= k + _BLOCK, rows, 0).sum(1)
         pivot = _eliminate(lax.dynamic_slice_in_dim(rows, k, _BLOCK, 1), onward)
-        rows = lax.dynamic_update_slice_in_dim(pivot @ rows, pivot, k, 1)
+        rows = lax.dynamic_update_slice_in_dim(product(pivot, rows), pivot, k, 1)
         kept = jnp.where((columns >= k) & (columns < k + _BLOCK), 0, table)
-        updated = kept + lax.dynamic_slice_in_dim(table, k, _BLOCK, 1) @ rows
+        updated = kept + product(lax.dynamic_slice_in_dim(table, k, _BLOCK, 1), rows)
         return lax.dynamic_update_slice_in_dim(updated, rows, k, 0)
 
     return lax.fori_loop(0, (n + extra) // _BLOCK, step, table)[:n, :n]
@@ -74,7 +76,7 @@ def inverse(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact
 @inverse.defjvp
 def _inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     result = inverse(*primals)
-    return result, -result @ assemble(*tangents) @ result
+    return result, -product(product(result, assemble(*tangents)), result)
 
 
 def typical_rate(rates: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -1,6 +1,7 @@
 """Matrix products for large batches of small matrices."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from jfluid.numerics import linear
@@ -27,7 +28,10 @@ def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    """a @ b. XLA's batched product is slow on tiny matrices, so those are written out."""
-    if a.shape[1] > _TINY or a.dtype.kind == "c" or b.dtype.kind == "c":
+    """a @ b. XLA is slow on batches of tiny matrices, and several times slower on complex ones."""
+    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and a.shape[1] > _TINY:
+        real = jnp.block([[a.real, -a.imag], [a.imag, a.real]]) @ jnp.vstack([b.real, b.imag])
+        return jax.lax.complex(real[: len(a)], real[len(a) :])
+    if a.shape[1] > _TINY or jnp.iscomplexobj(a) or jnp.iscomplexobj(b):
         return a @ b
     return _written_out(a, b)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.numerics.tracing import change_of
+
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
 
 _MAX_STEPS = 200
@@ -76,15 +78,6 @@ def first_crossing(
     return search.high
 
 
-@jax.custom_jvp
-def _change(x: Array) -> Array:
-    """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
-    return jnp.zeros_like(x)
-
-
-_change.defjvp(lambda primals, tangents: (_change(*primals), tangents[0]))
-
-
 def follow(f: Function, fixed: Function, root: Float[Array, "*b"]) -> Float[Array, "*b"]:
     """A root of f, with its first and second derivatives by whatever f closes over.
 
@@ -94,5 +87,5 @@ def follow(f: Function, fixed: Function, root: Float[Array, "*b"]) -> Float[Arra
     root = lax.stop_gradient(root)
     slope = lax.stop_gradient(jax.jvp(fixed, (root,), (jnp.ones_like(root),))[1])
     for _ in range(2):
-        root -= _change(f(root) / jnp.where(slope == 0, 1.0, slope))
+        root -= change_of(f(root) / jnp.where(slope == 0, 1.0, slope))
     return root

@@ -61,6 +61,15 @@ def is_varied(x: Any) -> Any:
     return visible(_one_if_varied(x) > 0) if is_traced(x) else np.False_
 
 
+@jax.custom_jvp
+def change_of(x: Array) -> Array:
+    """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
+    return jnp.zeros_like(x)
+
+
+change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
+
+
 def is_tracing() -> bool:
     """Whether a `jit` or a loop is being traced, so that no result will be known."""
     return known(lax.stop_gradient(jnp.zeros(()))) is None

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jfluid.laws.accuracy import poison
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import AnySource, FluidQueue, as_finite, mean_rate, require_queue
@@ -52,7 +53,7 @@ def size_buffer(
         valid &= _require_reachable(queue, target, measure)
     if measure == "overflow":
         least = goal.law(queue, np.inf).isf(target)
-        return least * (1 + _margin(goal, queue)) * _nan_unless(valid & (target > 0))
+        return poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0))
 
     environment = queue._environment()
     exits = constant(environment.source._links().out).sum(0).max()
@@ -64,7 +65,7 @@ def size_buffer(
     def one(target: Scalar) -> Scalar:
         return _least(goal, lambda queue, b: (queue, b), queue, target, (low, scale), jumps)
 
-    return _each(one, target) * _nan_unless(valid)
+    return poison(_each(one, target), queue, valid)
 
 
 def size_capacity(
@@ -102,7 +103,7 @@ def size_capacity(
         least = _least(goal, design, (queue, size), target, (low, guess), jumps, mean)
         return jnp.where(unlimited, mean * (1 + _MARGIN), least)
 
-    return _each(one, target) * _nan_unless(valid)
+    return poison(_each(one, target), queue, valid)
 
 
 def max_sources(
@@ -163,10 +164,6 @@ def _positive(t: Any, otherwise: float) -> Any:
     return otherwise if t is None else jnp.where(t > 0, t, otherwise)
 
 
-def _nan_unless(valid: Any) -> Array:
-    return jnp.where(valid, 1.0, jnp.nan)
-
-
 def _margin(goal: Measure, queue: FluidQueue) -> float:
     return _MARGIN if goal.t is None and not queue._is_infinite else _TRANSIENT_MARGIN
 
@@ -221,8 +218,5 @@ def _least(
     result = jnp.where(jnp.abs(nearest - size) <= margin * size, nearest, result)
     is_sound = is_enough | ((root < jnp.inf) & (achieved == achieved))
     floor = at_low * (1 - target) if goal.name == "loss" else at_low
-    return (
-        jnp.where(is_enough, floor, result)
-        * (1 + margin)
-        * _nan_unless(is_sound & (aim > 0) & (aim <= 1))
-    )
+    result = jnp.where(is_enough, floor, result) * (1 + margin)
+    return poison(result, inputs, is_sound & (aim > 0) & (aim <= 1))

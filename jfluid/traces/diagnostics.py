@@ -44,10 +44,10 @@ def doubts(trace: Trace) -> list[str]:
     varies = len(values) >= 32 and np.ptp(values) > 1e-12 * values.mean()
     if varies and (period := _period(values)):
         found.append(
-            f"The trace is periodic: a cycle of {period[0] * trace.dt:,.4g} {trace.time_unit} "
-            f"holds {period[1]:.0%} of its variance. A Markov model makes long peaks far likelier than a "
-            "cycle does, so it may oversize the buffer many times. Trust the replay, or fit the "
-            "busiest part of the cycle."
+            f"The trace is periodic: a cycle of {period[0] * trace.dt:,.8g} {trace.time_unit} "
+            f"holds {period[1]:.0%} of its variance. A Markov model makes long peaks far "
+            "likelier than a cycle does, so it may oversize the buffer many times. Trust the "
+            "replay, or fit the busiest part of the cycle."
         )
     if varies and (trend := _trend(values)):
         found.append(

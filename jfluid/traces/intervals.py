@@ -82,7 +82,7 @@ def to_rates(
         skipped = np.maximum(np.round(steps / dt) - 1, 0)
         if skipped.any():
             notes.append(
-                f"{(skipped > 0).sum():,} gaps ({skipped.sum():,.0f} intervals) were left out."
+                f"Gaps left out: {(skipped > 0).sum():,}, of {skipped.sum():,.0f} intervals in all."
             )
         if repeated := int((steps == 0).sum()):
             notes.append(f"{repeated:,} repeated stamps were kept, as successive intervals.")
