@@ -1,6 +1,7 @@
 """Right answers that share no code with jfluid, and models to try them on."""
 
 import json
+import os
 from pathlib import Path
 
 import mpmath
@@ -143,3 +144,10 @@ def exact_transient(jumps, net, start, t, levels, rows=60):
 
 def central_difference(f, x, step=1e-5):
     return np.asarray(f(x + step) - f(x - step)) / (2 * step)
+
+
+def public_trace(name):
+    folder = Path(os.environ.get("JFLUID_TRACES", ROOT.parent / "shared" / "traces"))
+    if not (folder / name).exists():
+        pytest.skip("public traces are not shipped: set JFLUID_TRACES to a folder that has them")
+    return folder / name

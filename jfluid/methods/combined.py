@@ -140,12 +140,16 @@ class Compared(Delegating):
         return question(self.fine)
 
     def _estimate(self, question: Question) -> Estimate:
+        return self.judge(question)[0]
+
+    def judge(self, question: Question) -> tuple[Estimate, Any]:
+        """The answer, and the part of its error that a finer solution would have too."""
         value, error = question(self.fine)
         other = question(self.coarse).value
         xp, value, other = backend(value, other), plain(value), plain(other)
         with np.errstate(invalid="ignore"):
             distance = xp.where(value == other, 0.0, abs(value - other))
-        return Estimate(value, plain(error) + distance)
+        return Estimate(value, plain(error) + distance), error
 
     def down_to(self, probability: float) -> Solution:
         return Compared(self.fine.down_to(probability), self.coarse.down_to(probability))
@@ -175,9 +179,12 @@ class Refining(Delegating):
     def _search(self, question: Question, tolerance: Tolerance) -> tuple[Solution, Estimate]:
         for size in self._remaining():
             solution = self._at(size)
-            estimate = question(solution)
+            is_compared = isinstance(solution, Compared)
+            estimate, floor = solution.judge(question) if is_compared else (question(solution), 0)  # type: ignore[attr-defined]
             value, error = known(estimate.value), known(estimate.error)
-            if value is None or error is None or tolerance.is_met(value, error).all():
+            if value is None or error is None:
+                break
+            if (tolerance.is_met(value, error) | (error <= 3 * known(floor))).all():  # type: ignore[operator]
                 break
         return solution, estimate
 

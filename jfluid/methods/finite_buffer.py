@@ -49,7 +49,12 @@ class FiniteBuffer(Solution):
     entering: Float[Array, " states"]
 
     def _estimate(self, value: Array) -> Estimate:
-        return rounded(value[None], 1 + slabs.coarseness(self.medium, self.buffer) / ROUNDOFF / 8)
+        medium, speed = self.medium, self.pi @ jnp.abs(self.medium.net)
+        # Near a load of 1, rounding grows with the jumps that it takes to cross the buffer.
+        crossing = self.buffer * (self.pi @ medium.exits()) / (speed + 1e-300)
+        condition = jnp.minimum(crossing, speed / (jnp.abs(self.pi @ medium.net) + 1e-300))
+        condition += slabs.coarseness(medium, self.buffer) / ROUNDOFF / 8
+        return rounded(value[None], jax.lax.stop_gradient(condition))
 
     def _read(self, x: Points, span: Range) -> slabs.Reading:
         within = jnp.where(x[0] < self.buffer, jnp.where(x[0] < 0, 0, x[0]), 0)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jfluid.numerics.tracing import bucket
@@ -27,8 +27,7 @@ class Sharded:
     """Evaluates `f(*point)`, with all its results flattened into one row for each point."""
 
     def __init__(self, f: Callable[..., Any], types: list[np.dtype], points: int) -> None:
-        traced = jax.jit(f)
-        trace = traced.trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in types))
+        trace = jax.jit(f).trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in types))
         self.outputs = trace.out_info
 
         devices = jax.devices()
@@ -38,7 +37,7 @@ class Sharded:
         self.chunk = len(devices) * max(1, min(fitting, share, most))
 
         def row(_: Any, *point: Any) -> Any:
-            leaves = jax.tree.leaves(traced(*point))
+            leaves = jaxpr_as_fun(trace.jaxpr)(*point)
             return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
 
         mesh, split = Mesh(np.array(devices), ("points",)), PartitionSpec("points")

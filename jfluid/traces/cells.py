@@ -77,12 +77,14 @@ def pattern(row: list[str]) -> tuple[bool, ...]:
 
 
 def fits(row: list[str], usual: tuple[bool, ...]) -> bool:
-    """Whether a row has data, or a mark for a missing value, wherever most rows have data."""
-    padded = row + ["no data"] * len(usual)
-    return all(
-        looks_like_data(f) or f.lower() in MISSING
-        for f, due in zip(padded, usual, strict=False)
-        if due
+    """Whether a row is data like most: it has a stamp or number where they have their first.
+
+    A bad value further on does not make it a title, so that it is named and not skipped.
+    """
+    due = usual.index(True)
+    has_all = len(row) > max(i for i, is_data in enumerate(usual) if is_data)
+    return has_all and (
+        looks_like_data(row[due]) or (row[due] != "" and row[due].lower() in MISSING)
     )
 
 

@@ -74,7 +74,7 @@ def to_rates(
         if dt is None:
             if width is None or is_rate:
                 raise ValueError(
-                    "The stamps are not evenly spaced, so the rows look like events. Give a bin "
+                    "The rows look like events: uneven stamps, or no values. Give a bin "
                     "width in seconds with --bin, or, if each row is an interval, "
                     "its length with --dt."
                 )

@@ -93,6 +93,8 @@ def _from_file(
     layout = columns.layout_of(table, column, time_column)
     wanted = [*layout.times, *([] if layout.value is None else [layout.value])]
     text, names, separator = table.read(wanted), table.names, table.separator
+    if table.first_line > 1:
+        notes.append(f"The data begin on line {table.first_line + 1}.")
     del table
 
     # Exports that were joined repeat their header, and reports end with a total or a remark.

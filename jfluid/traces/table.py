@@ -184,8 +184,11 @@ def find_table(path: Path, sheet: str | None, decimal: str | None) -> Table:
     if not data:
         raise ValueError(f"{path} holds no rows of numbers among its first {_SAMPLE_ROWS} lines.")
     usual = collections.Counter(cells.pattern(row) for row in data).most_common(1)[0][0]
-    first = next(i for i, (_, row) in enumerate(rows) if _is_data(row) and cells.fits(row, usual))
-    # Lines such as "Exported,2024-01-01" above a header can pass for data, so the header decides.
+    first = next(
+        i
+        for i, (_, row) in enumerate(rows)
+        if cells.fits(row, usual) and (_is_data(row) or len(usual) == 1)
+    )
     width = max(extent(row) for _, row in rows[max(first, len(rows) // 2) :])
     above = [row for _, row in rows[:first]]
     above = above or [

@@ -1,0 +1,171 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+
+import jfluid as jf
+from jfluid.laws import kernels
+from tests import oracles
+from tests.oracles import ask, assert_matches, cases, central_difference, queue_of, seeds
+
+TRANSFORM = jf.Transform()
+PAPER = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)
+
+
+def answer(queue, case, initial, level):
+    if "to" in case:
+        return jf.first_passage(queue, case["to"], initial=initial, level=level).cdf(case["t"])
+    return ask(jf.transient(queue, case["t"], initial=initial, level=level), case)
+
+
+def as_matrix(queue):
+    source = jf.Source(queue.source.generator, queue.source.rates)
+    return jf.FluidQueue(source, queue.capacity, queue.buffer)
+
+
+@pytest.mark.parametrize("case", cases("transform", "countable_transient"))
+def test_reference_cases(case):
+    result = answer(queue_of(case), case, case["initial"], case.get("level", 0.0))
+    assert_matches(result, case)
+
+
+def test_one_traced_program_serves_every_time_level_and_buffer():
+    @jax.jit
+    def tail(queue, t, x, initial, level):
+        law = jf.transient(queue, t, initial=initial, level=level)
+        return law._answer("sf", *(both := law._at("sf", x, 1.0, 0.0))), both[0].error
+
+    def fits(case):
+        return case["quantity"] == "sf" and case["source"].get("n", 0) < 6
+
+    for (case,) in (c.values for c in cases("transient", "transform", where=fits)):
+        queue, start = oracles.padded(case)
+        x, expected = np.array(case["x"], float), np.array(case["values"])
+        value, error = tail(queue, case["t"], np.resize(x, 8), start, case.get("level", 0.0))
+        assert_matches(value[: len(x)], case)
+        assert (
+            abs(value[: len(x)] - expected) <= error[: len(x)] + case["atol"] + 1e-12 * expected
+        ).all()
+
+    queue, start = oracles.padded(*cases("transient")[0].values)
+    x = np.arange(8.0)
+    np.testing.assert_array_equal(tail(queue, 0.0, x, start, 2.0)[0], x < 2)
+    np.testing.assert_allclose(tail(queue, 1e9, x, start, 0.0)[0], jf.stationary(PAPER).sf(x), 1e-7)
+
+
+@given(seeds)
+def test_the_error_covers_the_distance_from_the_recurrence(seed):
+    jumps, rates, start = oracles.random_chain(seed)
+    queue = jf.FluidQueue(jf.Source(jumps, np.append(rates[:3], 4.5)), 2)
+    x = 2.5 * 9 * np.array([0, 0.0713, 0.413, 0.913])
+    exact = jf.transient(queue, 9.0, initial=start, method=jf.Recurrence(), atol=1e-30).sf(x)
+    law = jf.transient(queue, 9.0, initial=start, method=TRANSFORM)._solution.first
+    value, error = law.sf(x[None])
+    assert (abs(value - exact) <= error + 1e-12 * exact).all()
+    assert (error <= 1e-4 * exact + 1e-18).all()
+
+
+def test_a_tail_that_is_still_growing_is_not_aliased():
+    options = {"initial": 0, "atol": 1e-50}
+    exact = jf.transient(PAPER, 60.0, method=jf.Recurrence(), **options).sf([45.0, 60.0])
+    assert exact[1] < 1e-30
+    inverted = jf.transient(PAPER, 60.0, method=TRANSFORM, **options).sf([45.0, 60.0])
+    np.testing.assert_allclose(inverted, exact, rtol=1e-6)
+
+
+def test_a_point_on_a_jump_warns():
+    with pytest.warns(jf.AccuracyWarning, match="jump"):
+        jf.transient(PAPER, 2.0, initial=2, method=TRANSFORM).sf([0.1, 0.4 - 1e-9])[1]
+
+
+def test_the_whole_law_in_a_finite_buffer():
+    """At time 0 it is the start, and in the end the stationary law, in both forms."""
+    queue = jf.FluidQueue(jf.OnOff(2, 0.8, 1.0), 1.0, 3.0)
+    limit, x = jf.stationary(queue), np.array([0.5, 2.0])
+    for model in (queue, as_matrix(queue)):
+        law = jf.transient(model, [0.0, 1e5], initial=1, level=1.0)
+        np.testing.assert_allclose(law.sf(x), [[1, 0], limit.sf(x)], rtol=1e-7)
+        np.testing.assert_allclose(law.mean(), [1, limit.mean()], rtol=1e-7)
+        np.testing.assert_allclose(law.loss(), [0, limit.loss()], rtol=1e-7)
+
+
+def test_derivatives_by_everything_match_differences():
+    def tail(e):
+        source = jf.Source([[0, 1 + e], [1.5, 0]], [0.1 + e, 2 - e])
+        queue = jf.FluidQueue(source, 1 + 2 * e, 3 - e)
+        return jf.transient(queue, 14 + e, initial=1, level=1 + 3 * e, method=TRANSFORM).sf(0.7 + e)
+
+    both = jax.jit(jax.value_and_grad(tail))
+    np.testing.assert_allclose(
+        both(0.0)[1], central_difference(lambda e: both(e)[0], 0.0, 1e-4), 1e-5
+    )
+
+
+def test_a_thousand_sources_reach_the_stationary_law():
+    queue, x = jf.FluidQueue(jf.OnOff(1000, 0.4, 1.0), 320), [0, 5, 50]
+    law = jf.transient(queue, 200.0, initial=0)
+    np.testing.assert_allclose(law.sf(x), jf.stationary(queue).sf(x), rtol=1e-6)
+
+
+def test_the_dominant_root_is_right_only_far_out():
+    ratio = jf.asymptotic_sf(PAPER, [0, 20]) / jf.stationary(PAPER).sf([0, 20])
+    assert ratio[0] < 0.9
+    assert ratio[1] == pytest.approx(1, rel=1e-12)
+    exact = jf.transient(PAPER, 60.0, initial=0).sf(20.0)
+    np.testing.assert_allclose(jf.asymptotic_sf(PAPER, 20.0, t=60.0, initial=0), exact, rtol=1e-6)
+
+
+def test_proposition_4_of_guillemin_and_sericola():
+    """h_0(s), from the root η_0 of their equation in the continued fraction."""
+    s, birth, capacity = 0.4 + 1.3j, 0.3, 0.6
+
+    def fraction(z):
+        tail = 0
+        for i in range(60, 0, -1):
+            d = i - capacity
+            tail = 1 / (z + (s + birth + i) / d - birth * (i + 1) / (d * (d + 1)) * tail)
+        return tail
+
+    eta = mpmath.findroot(
+        lambda z: (1 - capacity) * (s + birth - capacity * z) - birth * fraction(z), s / capacity
+    )
+    expected = complex(fraction(eta) / ((1 - capacity) * capacity * eta))
+    queue = jf.FluidQueue(jf.PoissonBursts(birth, 1.0)._truncated(16)[0], capacity)
+    problem = kernels.problem_of(queue, np.eye(16)[1], np.zeros(()), np.ones(1))
+    kernel = kernels.riccati(problem.start, queue.source.generator, None)
+    assert complex(jax.jit(lambda s: kernel.parts(s)[0][0])(s)) == pytest.approx(
+        expected, rel=1e-10
+    )
+
+
+def test_first_passage_moments_and_defect():
+    """From level 1 while filling. Stable: the mean is 3 + 2. Overloaded: P(T < ∞) is 1 / 2e."""
+
+    def law(on, off):
+        return jf.first_passage(
+            jf.FluidQueue(jf.Source([[0, on], [off, 0]], [0, 2]), 1), 0, initial=1, level=1
+        )
+
+    stable, overloaded = law(1, 2), law(2, 1)
+    np.testing.assert_allclose([stable.mean(), stable.cdf(np.inf)], [5, 1], rtol=1e-9)
+    np.testing.assert_allclose(stable.cdf([0.5, 3.0]) + stable.sf([0.5, 3.0]), 1, rtol=1e-7)
+    assert overloaded.mean() == law(1, 1).mean() == np.inf
+    np.testing.assert_allclose(overloaded.cdf([1e3, np.inf]), 0.5 / np.e, rtol=1e-7)
+
+
+def test_a_method_that_cannot_serve_names_one_that_can():
+    with pytest.raises(ValueError, match="Transform"):
+        jf.transient(PAPER, 1.0, level=1.0, method=jf.Recurrence())
+    with pytest.raises(ValueError, match="Transform"):
+        jf.transient(PAPER, 1.0, method=jf.Doubling())
+
+
+def test_the_gradient_exports_for_cuda():
+    def tail(queue, t):
+        return jf.transient(queue, t, initial=0, method=TRANSFORM).sf(1.0)
+
+    exported = jax.export.export(jax.jit(jax.grad(tail)), platforms=["cuda"])
+    module = exported(jf.FluidQueue(jf.OnOff(20, 0.4, 1.0), 7.0), jnp.ones(())).mlir_module()
+    assert "callback" not in module

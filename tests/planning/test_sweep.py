@@ -1,0 +1,110 @@
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jfluid as jf
+from jfluid.planning.checkpoint import Checkpoint
+from tests.planning.sweep_script import AXES, tail
+
+HERE = Path(__file__).parent
+SMALL = {"a": np.arange(16.0)}
+
+
+def start(*arguments):
+    command = [sys.executable, HERE / "sweep_script.py", *map(str, arguments)]
+    return subprocess.Popen(command, stderr=subprocess.DEVNULL)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with pytest.warns(jf.AccuracyWarning, match="12 of 63 points") as caught:
+        result = jf.sweep(tail, AXES)
+    assert len(caught) == 1
+    return result
+
+
+def test_results_are_labelled_and_unstable_points_spoil_no_other(expected):
+    assert expected.dims == ("capacity", "turn_on")
+    assert float(expected.sel(capacity=1.5, turn_on=0.4)) == pytest.approx(float(tail(1.5, 0.4)))
+    unstable = expected.capacity <= 3 * expected.turn_on / (1 + expected.turn_on) + 1e-12
+    assert (expected.isnull() == unstable).all()
+
+
+def test_f_is_traced_once_and_may_give_several_arrays():
+    traces = []
+
+    def f(a, b):
+        traces.append(a)
+        return {"sum": a + b, "pair": jnp.stack([a, b])}
+
+    result = jf.sweep(f, {"a": np.arange(100.0), "b": [1, 2, 3]})
+    assert len(traces) == 1
+    assert result["pair"].sel(a=7, b=2).values.tolist() == [7, 2]
+    assert (result["sum"] == result.a + result.b).all()
+
+
+def test_an_axis_may_fix_a_shape():
+    result = jf.sweep(lambda a, n: jnp.full(n, a).sum(), {"a": [1.0, 2.0], "n": [2, 3]})
+    assert result.values.tolist() == [[2, 3], [4, 6]]
+
+
+def test_a_sweep_killed_on_four_devices_resumes_on_one(tmp_path, expected, monkeypatch):
+    path = tmp_path / "sweep.ckpt"
+    killed = start(tmp_path / "out", "--devices", 4, "--checkpoint", path, "--die-after", 3)
+    assert killed.wait(120) == -9
+    path.write_bytes(path.read_bytes() + b"half a chunk")
+    add, firsts = Checkpoint.add, []
+    monkeypatch.setattr(Checkpoint, "add", lambda *a: (firsts.append(a[1]), add(*a)))
+    with pytest.warns(jf.AccuracyWarning):
+        np.testing.assert_allclose(jf.sweep(tail, AXES, checkpoint=path), expected, rtol=1e-12)
+    assert firsts[0] == 3 * 8
+
+
+def test_two_processes_give_the_single_result(tmp_path, expected):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("the host's name does not resolve to loopback, so Gloo would listen elsewhere")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    hosts = [
+        start(tmp_path / str(i), "--host", i, port, "--checkpoint", tmp_path / "c") for i in (0, 1)
+    ]
+    try:
+        assert [host.wait(120) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for i in (0, 1):
+        np.testing.assert_allclose(np.load(tmp_path / f"{i}.npy"), expected, rtol=1e-12)
+
+
+def test_a_checkpoint_of_format_1_still_opens(tmp_path):
+    path = Path(shutil.copy(HERE / "format1.ckpt", tmp_path))
+    before = path.read_bytes()
+    assert (jf.sweep(lambda a: 2 * a, SMALL, checkpoint=path) == 2 * SMALL["a"]).all()
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("f", "axes", "damage", "message"),
+    [
+        (lambda a: 3 * a, SMALL, lambda data: data, "another sweep"),
+        (lambda a: 2 * a, {"a": np.arange(16.0) + 1}, lambda data: data, "another sweep"),
+        (lambda a: 2 * a, SMALL, lambda data: data[:-9], "damaged"),
+        (lambda a: 2 * a, SMALL, lambda data: data[:-1] + b"x", "damaged"),
+        (lambda a: 2 * a, SMALL, lambda data: b"", "damaged"),
+        (lambda a: 2 * a, SMALL, lambda data: data[:12] + b"\2" + data[13:], "format 2"),
+    ],
+)
+def test_a_wrong_checkpoint_is_refused_and_left(tmp_path, f, axes, damage, message):
+    data = damage((HERE / "format1.ckpt").read_bytes())
+    (tmp_path / "c").write_bytes(data)
+    with pytest.raises(ValueError, match=message):
+        jf.sweep(f, axes, checkpoint=tmp_path / "c")
+    assert (tmp_path / "c").read_bytes() == data
