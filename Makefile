@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: .venv/.has-package
 	mkdir -p build
@@ -15,6 +15,10 @@ lint: .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmark: .venv/.has-benchmark
+	for name in recurrence stationary transform planning start_up; do \
+		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
 
 .venv/.has-package: pyproject.toml
 	$(PYTHON) -m venv .venv

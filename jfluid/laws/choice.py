@@ -27,7 +27,6 @@ _CELL_WORK = 4.0  # nanoseconds for each state, triangle and squared row of the 
 _FREE_WORK = 2e7  # a recurrence this short always wins, for its bound and its exact jumps
 _RESCUE_WORK = 2e11  # the most that a second method may cost
 _ROUGH_JUMPS = 12.0  # until every state has had this many jumps, the law has kinks
-_TYPICAL_POINTS = 32
 # Under a trace every branch is compiled, and takes its memory even if it never runs. So a small
 # chain gets one form of the transform, and a large one does without slabs.
 _FEW_STATES, _MOST_TRACED_STATES = 16, 256
@@ -107,10 +106,16 @@ def _better(times: Times, other: Estimate, first: Estimate) -> Estimate:
     return select(times & ~(constant(other.error) >= constant(first.error)), other, first)
 
 
+def _takes_closed_form(problem: Problem) -> bool:
+    """For a few sources, only (58) is quicker to compile than doubling is to run."""
+    if len(problem.start.net) > _FEW_STATES or not problem.has_closed_form:
+        return problem.has_closed_form
+    return not is_tracing() and problem.is_known and kernels.is_simple(problem)
+
+
 def transform(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
     """The fastest form of the transform that serves the model."""
-    is_hidden = is_tracing() or not problem.is_known
-    if not problem.has_closed_form or (is_hidden and len(problem.start.net) <= _FEW_STATES):
+    if not _takes_closed_form(problem):
         return _by_doubling(problem, times, tolerance)
     return _ClosedForm(problem, Inverted(kernels.on_off(problem), problem.t, times, tolerance))
 
@@ -136,7 +141,7 @@ def _short_times(problem: Problem, tolerance: Tolerance) -> Times:
         < _ROUGH_JUMPS
     )
     blocks = np.where(t > 0, np.where(rough, 40, 1), 0)
-    inversions = blocks * laplace.BLOCK * kernels.node_work(problem, _TYPICAL_POINTS)
+    inversions = blocks * laplace.BLOCK * kernels.node_work(problem, _takes_closed_form(problem))
     later = np.append(np.cumsum(inversions[order][::-1])[::-1], 0)
     totals = np.append(0, np.maximum(work[order] - _FREE_WORK, 0)) + later
     count = len(totals) - 1 - np.argmin(totals[::-1])

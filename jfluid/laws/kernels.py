@@ -76,7 +76,7 @@ def _multiplexer(source: OnOff, capacity: Array) -> tuple:
     return model, on_off_kernel.off_the_integers(model, source.n), peak
 
 
-def _is_simple(problem: Problem) -> bool:
+def is_simple(problem: Problem) -> bool:
     """Whether the start is known to be one for which Ren and Kobayashi's (58) holds."""
     distribution, net = problem.start.distribution, known(problem.start.net)
     if is_traced(distribution) or known(problem.is_plain) is None or not problem.is_plain:
@@ -89,17 +89,17 @@ def on_off(problem: Problem, dominant_only: bool = False) -> OnOffKernel:
     """The closed form."""
     source: Any = problem.source
     exact, nudged, peak = _multiplexer(source, problem.capacity)
-    is_simple, buffer = _is_simple(problem), known(problem.start.buffer)
+    simple, buffer = is_simple(problem), known(problem.start.buffer)
     limited = bool(buffer is None or buffer < np.inf)
-    model = exact if is_simple else nudged
+    model = exact if simple else nudged
     return OnOffKernel(
-        problem.start, model, peak, problem.is_plain, source.n, is_simple, limited, dominant_only
+        problem.start, model, peak, problem.is_plain, source.n, simple, limited, dominant_only
     )
 
 
-def node_work(problem: Problem, points: int) -> float:
-    """The nanoseconds that one node takes, in the form that `choice.transform` would use."""
-    if problem.has_closed_form:
+def node_work(problem: Problem, closed_form: bool, points: int = 32) -> float:
+    """The nanoseconds that one node takes."""
+    if closed_form:
         return on_off(problem).work(points)
     make = riccati if problem.is_plain else slabs
     return make(problem.start, problem.start.net, problem.start.net).work(points)

@@ -113,7 +113,7 @@ class Law(Record):
         """The same points for each time. Concrete ones are padded, to share compiled code."""
         x = x.ravel() if x.size else np.zeros(1)
         if not is_traced(x, self._solution):
-            x = np.pad(x, (0, bucket(x.size, 2 if x.size > 16 else 1) - x.size), "edge")
+            x = np.pad(x, (0, bucket(max(x.size, 8), 2 if x.size > 16 else 1) - x.size), "edge")
         return backend(x).broadcast_to(x, (len(self._valid), x.size))
 
     def _crop(self, estimate: Estimate, shape: tuple[int, ...]) -> Estimate:

@@ -14,6 +14,7 @@ from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Toleran
 from jfluid.numerics import laplace
 from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import static
+from jfluid.numerics.tracing import is_varied
 
 _MOST_BLOCKS = 176
 _MOST_WORK = 2e10  # nanoseconds for one time, past which the nodes stop growing
@@ -177,10 +178,13 @@ class Passage(Solution):
         speed = (jnp.sign(distance) * net).max()
         early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
         certain = early | (distance == 0)
-        points = jnp.zeros((t.shape[1], 1)), ~certain[:, None]
+        # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
+        fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
+        points = jnp.zeros((t.shape[1], 1)), (fresh & ~certain)[:, None]
         estimate = _at_times(self.kernel, quantity, self.tolerance, t[0], *points)
+        origin = lax.cummax(jnp.where(fresh, jnp.arange(len(fresh)), 0))
         answer = jnp.where(distance == 0, after, before)
-        return _unless(certain[None], answer, Estimate(*(a[None, :, 0, 0] for a in estimate)))
+        return _unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
 
     @jax.jit
     def sf(self, x: Points) -> Estimate:

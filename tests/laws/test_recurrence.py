@@ -43,7 +43,7 @@ class TestReferenceCases(chex.TestCase):
     def test_gradients(self):
         gradient = self.variant(jax.grad(sf))
         for (case,) in (c.values for c in cases("transient_gradient")):
-            queue = queue_of(case) if "initial" not in case else oracles.padded(case)[0]
+            queue = oracles.padded(case)[0]
             result = gradient(queue, case["t"], case["x"], case.get("initial"))
             assert_matches(oracles.pick_derivative(result, case), case)
             assert not np.diagonal(result.source.generator).any()

@@ -1,0 +1,125 @@
+"""The manual, the public interface, the layers, and what importing and calling cost."""
+
+import ast
+import contextlib
+import inspect
+import json
+import re
+import shlex
+import subprocess
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jfluid as jf
+from experiments import campaign, dimensioning
+from jfluid.cli import main, model_file
+from tests.oracles import ROOT
+
+LAYERS = {"numerics": 0, "models": 1, "methods": 2, "laws": 3, "planning": 4, "traces": 4, "cli": 5}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def run(cells, folder):
+    namespace = {}
+    with contextlib.chdir(folder):
+        for cell in cells:
+            exec(cell, namespace)
+    plt.close("all")
+    return namespace
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_in_the_manual(page):
+    assert run(blocks(page, "python"), ROOT)["jf"] is jf
+
+
+def test_commands_and_model_file_in_the_manual(tmp_path):
+    page = ROOT / "docs" / "command-line.md"
+    with contextlib.chdir(ROOT):
+        for line in blocks(page, "sh")[0].splitlines():
+            assert main(shlex.split(line)[1:]) == 0
+    (tmp_path / "model.toml").write_text(blocks(page, "toml")[0])
+    assert model_file.queue_of(model_file.read(tmp_path / "model.toml")).buffer == 20
+
+
+@pytest.mark.parametrize("name", ["tour", "dimensioning", "trace_to_battery"])
+def test_notebooks(name):
+    folder = ROOT / "experiments" / "notebooks"
+    cells = json.loads((folder / f"{name}.ipynb").read_text("utf-8"))["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    assert run(code, folder)["ax"].get_ylabel()
+
+
+def test_the_cheapest_design_agrees_with_a_grid_search():
+    (_, by_gradient), (_, by_grid) = dimensioning.by_gradient(), dimensioning.by_grid()
+    assert by_gradient <= by_grid <= 1.01 * by_gradient
+
+
+def test_a_slice_of_the_campaign_finds_no_fault():
+    counts = campaign.run(range(5, 29), slow=False)
+    assert counts["doubling / huge buffer", "points"] == 96
+    assert not any(count for (_, outcome), count in counts.items() if outcome in campaign.FAULTS)
+
+
+def test_public_names_and_signatures_are_those_of_the_manual():
+    def spelt(name):
+        thing = getattr(jf, name)
+        if inspect.isclass(thing) and issubclass(thing, Warning):
+            return name
+        parameters = list(
+            inspect.signature(
+                thing.__init__ if inspect.isclass(thing) else thing
+            ).parameters.values()
+        )
+        bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+        return f"{name}{inspect.Signature(bare)}"
+
+    listed = re.findall(r"(?m)^\| `([^`]*)` \|", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    assert sorted(map(spelt, jf.__all__)) == sorted(set(listed) - {"decay_rate()"})
+
+
+def test_imports_follow_the_layers():
+    for path in (ROOT / "jfluid").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jfluid."):
+                own, other = path.parent.name, node.module.split(".")[1]
+                assert other == own or LAYERS[other] < LAYERS[own], f"{path} imports {node.module}"
+
+
+def test_importing_turns_on_64_bits_and_loads_nothing_heavy():
+    code = (
+        "import sys, jfluid, jax; jfluid.fit; "
+        "print(jax.numpy.ones(1).dtype, {'matplotlib', 'pandas', 'xarray'} & set(sys.modules))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert result.stdout == "float64 set()\n"
+
+
+def test_new_values_and_nearby_sizes_trace_nothing_again():
+    def ask(turn_on, capacity, t, points):
+        queue, x = jf.FluidQueue(jf.OnOff(2, turn_on, 1.0), capacity), np.linspace(0, 5, points)
+        laws = jf.stationary(queue), jf.transient(queue, t), jf.transient(queue, 1e4 * t, initial=0)
+        return [law.sf(x) for law in laws]
+
+    ask(0.5, 0.8, 1.0, 5)
+    traces = []
+
+    def listen(event, *_, **__):
+        traces.extend([event] * ("jaxpr_trace" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        ask(0.43, 0.9, 1.1, 7)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert traces == []
