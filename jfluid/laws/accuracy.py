@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods.solution import Estimate, Tolerance
-from jfluid.numerics.tracing import backend, change_of, is_traced, known, plain, visible
+from jfluid.numerics.tracing import backend, change_of, is_traced, known, plain, tied, visible
 
 T = TypeVar("T")
 
@@ -51,10 +51,10 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 @jax.custom_jvp
 def _tainted(x: Array, factor: Array) -> Array:
-    return x
+    return tied(x, factor)
 
 
-_tainted.defjvp(lambda primals, tangents: (primals[0], tangents[0] * primals[1]))
+_tainted.defjvp(lambda primals, tangents: (_tainted(*primals), tangents[0] * primals[1]))
 
 
 def taint(inputs: T, valid: Any) -> T:
@@ -62,7 +62,9 @@ def taint(inputs: T, valid: Any) -> T:
     if not is_traced(valid):
         return inputs
     factor = jnp.where(jnp.all(valid), 1.0, jnp.nan)
-    return jax.tree.map(lambda x: _tainted(x, factor) if is_traced(x) else x, inputs)
+    return jax.tree.map(
+        lambda x: _tainted(x, factor) if is_traced(x) and x.dtype == float else x, inputs
+    )
 
 
 def poison(result: Array, inputs: Any, valid: Any) -> Array:

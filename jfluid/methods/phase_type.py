@@ -19,6 +19,7 @@ from jfluid.methods import riccati
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
 from jfluid.numerics.products import product
+from jfluid.numerics.tracing import tied
 
 
 class PhaseType(Solution):
@@ -95,7 +96,7 @@ def _lift(net: Float[Array, " states"], exits: Float[Array, " states"]) -> Float
 
     Its derivative is a difference of terms of size 1 / rate, which would leave no digit.
     """
-    return net
+    return tied(net, exits)
 
 
 @_lift.defjvp

@@ -7,7 +7,7 @@ the rows tend to a limit, and with λ = max(exit rate / |net rate|) and v ∝ 1 
     P(Q > x) = Σ_k Poisson(k; λx) (ξ − b(∞, k)) · v.                                      (13)
 
 The table recurs on b and ends with 1 − b·v, which cancels in the tail, so this recurs on ξ − b.
-Its stopping rule is no bound, so the error is taken from the change over the last rows.
+Its stopping rule is no bound, so the error also takes in the change over the last rows.
 """
 
 import functools
@@ -32,11 +32,12 @@ class Table1(Solution):
     rows: Float[Array, "2 states cells"]
     pi: Float[Array, " states"]
     rate: Float[Array, ""]
+    shortfall: Float[Array, ""]  # a bound on the relative error at x = 0
 
     def _judge(self, both: Array) -> Estimate:
         """The rows rise geometrically, so what is left is less than the change since halfway."""
         halfway, last = both
-        change = jnp.abs(last - halfway)
+        change = jnp.abs(last - halfway) + self.shortfall * jnp.abs(last)
         unsettled = change > 0.1 * jnp.abs(last)
         error = jnp.where(unsettled, jnp.inf, change + self.rows.shape[-1] * ROUNDOFF * abs(last))
         return Estimate(last, lax.stop_gradient(error))
@@ -52,7 +53,9 @@ class Table1(Solution):
         # Far beyond the row, both rows give 0. The tail there is at most what it is within reach.
         reach = self.rows.shape[-1] / 8
         edge = self._judge(self.rows[:, :, int(reach)].sum(1))
-        return Estimate(value, jnp.where(self.rate * x > reach, edge.value + edge.error, error))
+        return Estimate(
+            value, error + (self.rate * x > reach) * jnp.minimum(edge.value + edge.error, 1)
+        )
 
     @jax.jit
     def joint_sf(self, x: Points) -> Estimate:
@@ -103,4 +106,10 @@ def content(
 
     numbers = jnp.arange(rows).reshape(2, _CHECKPOINTS // 2, -1)
     both = lax.scan(half, sweeps.tile(jnp.zeros((len(pi), 1, rows))), numbers)[1]
-    return Table1(sweeps.untile(both)[:, :, 0] / jnp.abs(net)[:, None], pi, rate)
+    both = sweeps.untile(both)[:, :, 0]
+    # Proposition 3: in the limit, as much fluid drains from above 0 as fills. Rows that rest on
+    # a plateau, as they do between two time scales, fall short of that.
+    balance = jnp.maximum(jnp.sign(net) @ both[1, :, 0] - rows * ROUNDOFF * both[1, :, 0].sum(), 0)
+    terms = both / jnp.abs(net)[:, None]
+    slowest = jnp.where(net < 0, -net, jnp.inf).min()
+    return Table1(terms, pi, rate, balance / slowest / (terms[1, :, 0].sum() + 1e-300))

@@ -61,10 +61,15 @@ def is_varied(x: Any) -> Any:
     return visible(_one_if_varied(x) > 0) if is_traced(x) else np.False_
 
 
+def tied(value: Array, other: Array) -> Array:
+    """`value`, batched wherever `other` is. A `custom_jvp` must be, if its tangent uses that."""
+    return jnp.where(False, other, value)
+
+
 @jax.custom_jvp
 def change_of(x: Array) -> Array:
     """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
-    return jnp.zeros_like(x)
+    return tied(jnp.zeros_like(x), x)
 
 
 change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))

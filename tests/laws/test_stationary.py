@@ -98,12 +98,14 @@ def test_ten_thousand_sources():
 
 
 def test_table_1_agrees_with_doubling_and_knows_its_error():
-    queue = random_queue(3, load=0.6)
+    queue = jf.FluidQueue(jf.OnOff(5, 0.4, 1.0), 2.3)
     table, exact = jf.stationary(queue, method=jf.Recurrence()), jf.stationary(queue)
     assert (abs(table.sf(X[:3]) - exact.sf(X[:3])) <= table.error(X[:3])).all()
     np.testing.assert_allclose(table.mean(), exact.mean(), rtol=1e-6)
     with pytest.warns(jf.AccuracyWarning, match="max_steps"):
-        jf.stationary(random_queue(3, load=0.99), method=jf.Recurrence(max_steps=512)).sf(X[:3])
+        jf.stationary(jf.FluidQueue(queue.source, 1.45), method=jf.Recurrence(max_steps=512)).sf(
+            X[:3]
+        )
 
 
 def test_table_1_on_an_infinite_chain():
@@ -138,7 +140,7 @@ def test_a_large_batch_finishes_and_keeps_its_faults_apart():
     [
         lambda e: jf.FluidQueue(jf.OnOff(5, 0.4 + e, 1 - e, 1 + e), 2.5 + e),
         lambda e: jf.FluidQueue(jf.Source([[0, 1 + e], [2, 0]], [0, 2 + e]), 1 - e),
-        lambda e: jf.FluidQueue(jf.Source([[0, 1 + e], [1, 0]], [0, 2 + e]), 1.0, 3 + 2 * e),
+        lambda e: jf.FluidQueue(jf.Source([[0, 1 + e], [1, 0]], [0, 2 + e]), 1.0, 4 - 2 * e),
     ],
     ids=["closed form", "doubling", "finite buffer at load 1"],
 )
