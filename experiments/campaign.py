@@ -116,8 +116,8 @@ def along(question):
             return question((*moved, *model[3:]), x)
 
         # From below, the side on which a zero net rate has its derivative.
-        values = jax.lax.map(f, 1e-6 * jnp.arange(3.0))
-        return jax.grad(f)(0.0), jnp.array([-3, 4, -1]) @ values / 2e-6, values[0]
+        values = jax.lax.map(f, 1e-8 * jnp.arange(3.0))
+        return jax.grad(f)(0.0), jnp.array([-3, 4, -1]) @ values / 2e-8, values[0]
 
     return jax.jit(slopes)
 

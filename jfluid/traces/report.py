@@ -21,6 +21,7 @@ TAILS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3])
 _REPORTED = (3, 6)  # the 0.9 and 0.99 quantiles
 _PATHS = 39  # the least and the most of them hold 95% of traces
 _LONGEST = 100_000
+_LEEWAY = 1.2  # or one of the eight comparisons would often fail by chance
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +122,7 @@ def check_fit(trace: Any, source: AnySource, load: float = 0.8) -> FitReport:
     outside = [
         f"the {row['quantile']:g} quantile at load {row['load']:g}"
         for row in report.rows
-        if not row["low"] - slack <= row["replay"] <= row["high"] + slack
+        if not row["low"] / _LEEWAY - slack <= row["replay"] <= row["high"] * _LEEWAY + slack
     ]
     warnings = diagnostics.doubts(trace)
     if outside:
