@@ -19,7 +19,7 @@ def compare(name, queue):
     short, long = (plain_c.steps(50 * t, 1e-12) for t in TIMES[[0, -1]])
     in_c = plain_c.solver(queue, 10.0, short)
     best, first = race(
-        rounds=3,
+        rounds=2,
         c=in_c,
         value=lambda: tail(queue, TIMES),
         gradient=lambda: gradient(queue),

@@ -26,6 +26,7 @@ Builder = Callable[[Problem, Times, Tolerance], Solution]
 _CELL_WORK = 4.0  # nanoseconds for each state, triangle and squared row of the recurrence
 _FREE_WORK = 2e7  # a recurrence this short always wins, for its bound and its exact jumps
 _RESCUE_WORK = 2e11  # the most that a second method may cost
+_LAST_RESORT_WORK = 1e12  # the same, after modes that cancel have left no digit
 _ROUGH_JUMPS = 12.0  # until every state has had this many jumps, the law has kinks
 # Under a trace every branch is compiled, and takes its memory even if it never runs. So a small
 # chain gets one form of the transform, and a large one does without slabs.
@@ -76,7 +77,7 @@ class _ClosedForm(Delegating):
         value, error = map(constant, estimate)
         met = self.inverted.tolerance.is_met(value, error).reshape(len(wanted), -1).all(1)
         missed, is_seen = wanted & ~met, known(met) is not None and known(wanted) is not None
-        if is_seen and not (missed.any() and kernels.is_affordable(self.problem, _RESCUE_WORK)):
+        if is_seen and not (missed.any() and kernels.is_affordable(self.problem, _LAST_RESORT_WORK)):
             return estimate
         if not is_seen and len(self.problem.start.net) > _MOST_TRACED_STATES:
             return estimate

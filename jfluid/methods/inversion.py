@@ -53,8 +53,9 @@ def _at_time(
 
     blocks = int(np.clip(_MOST_WORK / laplace.BLOCK / kernel.work(len(x)), 5, _MOST_BLOCKS))
     rtol, atol = tolerance
+    falls = isinstance(kernel, PassageKernel) and quantity == "sf"
     wanted = jnp.repeat(wanted, groups)
-    results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks)
+    results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks, falls)
     return Estimate(*(r.reshape(len(x), groups) for r in results))
 
 

@@ -174,10 +174,9 @@ class PassageKernel(SlabKernel):
         return arrives * alpha * jnp.exp(-exits * time), time
 
     def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
-        if quantity == "pdf":
+        if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
             return None
         size, time = self.direct()
-        size *= 1 if quantity == "cdf" else -1
         return Steps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
 
     def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:

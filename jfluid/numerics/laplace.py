@@ -93,12 +93,18 @@ def invert(
     rtol: float,
     atol: Array | float,
     most_blocks: int,
+    falls: bool = False,
 ) -> tuple[Values, Values]:
-    """offset + f(t), and its error. `transform` gives F at a block of nodes, and F's noise."""
+    """offset + f(t), and its error. `transform` gives F at a block of nodes, and F's noise.
+
+    If f `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
+    """
 
     def step(state: _State) -> _State:
         now = _add_block(transform, t, state.round)
         truncation, value = _JUMP_FACTOR * jnp.abs(now.change), offset + now.series
+        if falls:
+            now = now._replace(aliasing=lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(now.series)))
         error = truncation + now.aliasing + now.rounding
         ended = now.taken >= now.blocks
         better = ended & (error < state.error)
@@ -125,7 +131,7 @@ def invert(
         new = _State(now, value, error, left, ~ended | refine | damp)
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
-    damping = jnp.array(np.clip(7 - np.log(max(rtol, 1e-300)), 16.0, 26.0))
+    damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
     first = _fresh(damping, jnp.ones(()), offset)
     unknown = jnp.full_like(offset, jnp.inf)
     start = _State(
