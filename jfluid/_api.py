@@ -9,8 +9,9 @@ from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.methods.options import Doubling, Recurrence, Transform
-from jfluid.models.countable import BirthDeath, BusyPeriod, LevelSource, PoissonBursts
+from jfluid.models.countable import BirthDeath, BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
+from jfluid.models.levels import LevelSource
 from jfluid.models.queue import FluidQueue
 from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity

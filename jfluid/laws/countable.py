@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jfluid.methods.combined import Compared, Refining
+from jfluid.methods.refining import Compared, Refining
 from jfluid.methods.solution import Solution, Tolerance
 from jfluid.models import checks, truncation
 from jfluid.models.queue import FluidQueue, as_finite

@@ -11,8 +11,8 @@ from jfluid.laws.stationary import (
     stationary,
 )
 from jfluid.methods import phase_type
-from jfluid.methods.combined import Rescaled
 from jfluid.methods.solution import Solution, Tolerance
+from jfluid.methods.wait import Rescaled
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, mean_rate, require_queue
 from jfluid.numerics.limits import require_memory

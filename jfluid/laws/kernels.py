@@ -35,13 +35,14 @@ class Problem(Record):
     capacity: Float[AnyArray, " states"]
     start: Start
     t: Float[AnyArray, " times"]
-    is_plain: Bool[AnyArray, ""]  # the buffer starts empty, and has no limit
+    starts_empty: Bool[AnyArray, ""]
+    is_plain: Bool[AnyArray, ""]  # it starts empty, and has no limit
     has_closed_form: bool = static()
 
     @property
     def is_known(self) -> bool:
         """Whether the values that decide the cost can be seen."""
-        return all(known(leaf) is not None for leaf in (*self.start[1:], self.t, self.is_plain))
+        return all(known(leaf) is not None for leaf in (*self.start[1:], self.t, self.starts_empty))
 
 
 def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array) -> Problem:
@@ -50,11 +51,11 @@ def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array
     source = environment.source
     start = Start(distribution, environment.net, source._links().out.sum(0), level, queue.buffer)
     has_form = isinstance(queue.source, OnOff) and queue._has_constant_capacity
-    # The methods for a plain queue do not see the level, so they cannot differentiate by it.
+    # The methods for an empty start do not see the level, so they cannot differentiate by it.
     tests = [visible(level) == 0, visible(queue.buffer) == np.inf, ~is_varied(level)]
     is_plain = tests[0] & tests[1] & tests[2]
     is_plain = np.False_ if any(known(test) == 0 for test in tests) else is_plain
-    return Problem(source, environment.capacity, start, t, is_plain, has_form)
+    return Problem(source, environment.capacity, start, t, tests[0] & tests[2], is_plain, has_form)
 
 
 def riccati(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfluid.laws.accuracy import vouch
+from jfluid.methods.quantile import quantile
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.models import checks
 from jfluid.models.start import as_points
-from jfluid.numerics import roots
 from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
@@ -63,7 +62,7 @@ class Law(Record):
             solution = solution.down_to(float(seen[seen > 0].min()))
         possible = (visible(p) >= 0) & (visible(p) <= 1)
         grid = self._grid(backend(p).where(possible, p, 1.0))
-        estimate = self._crop(_quantile(solution, grid), p.shape)
+        estimate = self._crop(quantile(solution, grid), p.shape)
         valid = self._per_time(self._valid, estimate.value.ndim) & possible
         return self._answer("isf", estimate, valid, 0.0, most=np.inf)
 
@@ -187,34 +186,3 @@ def _confine(value: Array, most: float) -> Array:
 
 
 _confine.defjvp(lambda primals, tangents: (_confine(*primals), tangents[0]))
-
-
-@jax.jit
-def _quantile(solution: Solution, p: Points) -> Estimate:
-    fixed, target = lax.stop_gradient((solution, p))
-    zero, top = jnp.zeros_like(p), solution.top()[:, None]
-    at_zero = fixed.sf(zero)
-    searched = (jnp.minimum(at_zero.value, 1.0) > target) & (target > 0)
-
-    def excess(x: Array) -> Array:
-        return jnp.log(jnp.maximum(fixed.sf(x).value, 1e-300) / target)
-
-    guess = zero + fixed.scale()[:, None] / 4
-    root = roots.first_crossing(excess, zero, guess, 1e-13, searched)
-    x = jnp.where(searched & (root < jnp.inf), root, 0.0)
-
-    # On an atom, the quantile moves with the atom and not with p.
-    atoms = solution.jumps()[:, None, :]
-    distance = lax.stop_gradient(jnp.abs(atoms - x[..., None]))
-    atom = jnp.take_along_axis(atoms, distance.argmin(-1, keepdims=True), -1)[..., 0]
-    on_atom = distance.min(-1) <= 1e-12 * x
-    smooth = roots.follow(lambda x: solution.sf(x).value - p, lambda x: fixed.sf(x).value, x)
-    value = jnp.where(searched, jnp.where(on_atom, atom, smooth), 0.0)
-    value = jnp.where(searched & (root == jnp.inf), jnp.inf, value)
-    value = jnp.where((target == 0) & (at_zero.value > 0), top, value)
-
-    sf, slope = jax.jvp(fixed.sf, (x,), (jnp.ones_like(x),))
-    shift = jnp.where(on_atom | ~searched, 0.0, sf.error / jnp.abs(slope.value))
-    # On an atom the slope says nothing, so the tail itself must be right.
-    trusted = (sf.error <= 1e-3 * target) | (sf.value + sf.error <= target) | (target == 0)
-    return Estimate(value, jnp.where(on_atom & ~trusted, jnp.inf, shift))

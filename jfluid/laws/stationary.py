@@ -10,8 +10,9 @@ from jfluid.laws import countable
 from jfluid.laws.accuracy import as_tolerance, taint
 from jfluid.laws.law import ContentLaw, Law
 from jfluid.methods import closed_forms, finite_buffer, phase_type, table1, uniformization
-from jfluid.methods.combined import Refining, either
+from jfluid.methods.combined import either
 from jfluid.methods.options import Doubling, Recurrence, require_method
+from jfluid.methods.refining import Refining
 from jfluid.methods.slabs import MOST_LEVELS
 from jfluid.methods.solution import Solution, Tolerance
 from jfluid.models import checks, truncation

@@ -16,7 +16,7 @@ from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_initial, as_level, as_times, check_initial
 from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import backend, bucket, is_traced
+from jfluid.numerics.tracing import backend, bucket, is_traced, is_varied, known
 
 NEAR_A_KINK = (
     "Inversion is slow next to a jump or a kink of the law, and cannot resolve a probability that "
@@ -79,7 +79,10 @@ def padded_times(t: Float[Array, "*t"], valid: Any) -> tuple[Float[Array, " time
 def _suits_recurrence(queue: FluidQueue, level: Array) -> Flag:
     other = "for Recurrence(). Use Transform()"
     unlimited = checks.require(queue.buffer, "buffer", lambda b: b == np.inf, f"inf {other}")
-    return unlimited & checks.require(level, "level", lambda x: x == 0, f"0 {other}")
+    varied = is_varied(level)
+    if known(varied):
+        raise ValueError(f"There is no derivative by level {other}.")
+    return unlimited & ~varied & checks.require(level, "level", lambda x: x == 0, f"0 {other}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,9 +94,4 @@ class _Solver:
         self, queue: FluidQueue, initial: Any, level: Array, t: Array, wanted: Any
     ) -> Solution:
         problem = kernels.problem_of(queue, as_initial(initial, queue), level, t)
-        if self.method is None:
-            return choice.automatic(problem, wanted, self.tolerance)
-        if isinstance(self.method, Recurrence):
-            return choice.recurrence(problem, wanted, self.tolerance, self.method)
-        solution = choice.transform(problem, wanted, self.tolerance)
-        return choice.with_rescue(problem, solution, self.tolerance, auto=False)
+        return choice.solve(problem, wanted, self.tolerance, self.method)

@@ -9,23 +9,20 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from jaxtyping import Array, Float
-
 from jfluid.methods import recurrence, uniformization
 from jfluid.methods.options import Recurrence
-from jfluid.methods.recurrence import RecurrenceSolution
+from jfluid.methods.recurrence import FromEmpty, RecurrenceSolution
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.methods.uniformization import Model
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import Memo, is_traced, known
 
-_ASSUMED_SMALLEST = 1e-3
+_ASSUMED_SMALLEST = 1e-2
 
 
-class OnDemand(Solution):
+class OnDemand(FromEmpty):
     """Keeps the most accurate run so far."""
 
-    model: Model
     options: Recurrence = static()
     tolerance: Tolerance = static()
     runs: Memo = dataclasses.field(default_factory=Memo)
@@ -65,15 +62,6 @@ class OnDemand(Solution):
 
     def moment(self, order: int) -> Estimate:
         return self._strict().moment(order)
-
-    def scale(self) -> Float[Array, " times"]:
-        return self.model.scale()
-
-    def top(self) -> Float[Array, " times"]:
-        return self.model.top()
-
-    def jumps(self) -> Float[Array, "times jumps"]:
-        return self.model.jumps()
 
     def down_to(self, probability: float, floor: float = 0.0) -> Solution:
         wanted = max(self.tolerance.rtol * probability, floor) or self.tolerance.atol or 1e-300

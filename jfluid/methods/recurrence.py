@@ -19,7 +19,7 @@ from jfluid.methods.uniformization import Model, Setup
 from jfluid.numerics import bernstein, poisson, progress
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
-from jfluid.numerics.tracing import as_constant, backend, bucket, known, when
+from jfluid.numerics.tracing import as_constant, backend, bucket, known, plain, when
 
 _REPORT_EVERY = 5e7  # states times cells
 
@@ -162,10 +162,27 @@ def _moment(table: Polynomials, order: int) -> Estimate:
     return Estimate(value, table.truncation * reach + table.rounding * value)
 
 
-class RecurrenceSolution(Solution):
-    """One pass gives P(Q_t > x) for every x and t. `cdf` and `joint_sf` take a pass each."""
+class FromEmpty(Solution):
+    """What is known of an unlimited buffer that starts empty, before any run."""
 
     model: Model
+
+    def jumps(self) -> Float[Array, "times jumps"]:
+        t, net = plain(self.model.t), plain(self.model.net)
+        xp = backend(t, net)
+        return t[:, None] * xp.append(0.0, xp.where(net > 0, net, 0.0))
+
+    def top(self) -> Float[Array, " times"]:
+        return self.jumps().max(1)
+
+    def scale(self) -> Float[Array, " times"]:
+        top = self.top()
+        return backend(top).where(top > 0, top, 1.0)
+
+
+class RecurrenceSolution(FromEmpty):
+    """One pass gives P(Q_t > x) for every x and t. `cdf` and `joint_sf` take a pass each."""
+
     setup: Setup
     table: Polynomials
     stages: tuple[Stage, ...] = static()
@@ -198,15 +215,6 @@ class RecurrenceSolution(Solution):
 
     def moment(self, order: int) -> Estimate:
         return _moment(self.table, order)
-
-    def scale(self) -> Float[Array, " times"]:
-        return self.model.scale()
-
-    def top(self) -> Float[Array, " times"]:
-        return self.model.top()
-
-    def jumps(self) -> Float[Array, "times jumps"]:
-        return self.model.jumps()
 
     def down_to(self, probability: float) -> Solution:
         tolerance = self.tolerance.down_to(probability)

@@ -23,7 +23,7 @@ from jfluid.models.generator import Links
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.limits import MAX_STEPS, require_memory
-from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known, plain, visible
+from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known, visible
 
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
@@ -39,20 +39,6 @@ class Model(NamedTuple):
     net: Float[AnyArray, " states"]
     start: Float[AnyArray, " states"]
     t: Float[AnyArray, " times"]
-
-    def jumps(self) -> Float[AnyArray, "times jumps"]:
-        """The levels reached by staying in one state, and 0."""
-        xp = backend(self.t, self.net)
-        return plain(self.t)[:, None] * xp.append(0.0, xp.where(self.net > 0, self.net, 0.0))
-
-    def top(self) -> Float[AnyArray, " times"]:
-        """The highest of them."""
-        return self.jumps().max(1)
-
-    def scale(self) -> Float[AnyArray, " times"]:
-        """The same, made positive."""
-        top = self.top()
-        return backend(top).where(top > 0, top, 1.0)
 
 
 class Setup(NamedTuple):
@@ -156,8 +142,9 @@ def _planning_chain(model: Model, rate: AnyArray, kept: np.ndarray) -> tuple[Uni
 def _likely_states(model: Model, rate: AnyArray, rows: int, budget: float) -> tuple:
     everything = np.arange(len(model.net))
     expected = pruning.visits(*_planning_chain(model, rate, everything), rows)
-    kept, lost = pruning.likely_states(np.asarray(expected), budget / 2)
-    return kept, (lost + budget / 2 if len(kept) < len(everything) else 0.0)
+    kept, lost = pruning.likely_states(np.asarray(expected), 1.5 * budget)
+    # The visits were counted over a series that was itself cut, within one budget.
+    return kept, (lost + budget if len(kept) < len(everything) else 0.0)
 
 
 def _rows_needed(mean: AnyArray, budget: float, max_steps: int | None) -> tuple[AnyArray, int]:
@@ -194,7 +181,7 @@ def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
 
 
 def _budget(tolerance: Tolerance) -> float:
-    """Half of atol goes, in three parts, to cutting the series, the states and the triangles."""
+    """A share of atol. Cutting the series and the triangles take one each, and the states 2.5."""
     return min(max(tolerance.atol, _SMALLEST_ATOL), 1.0) / 6
 
 
@@ -226,7 +213,7 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
     net, edges = _edges(model.net)
     can_prune = is_prunable(model, options, tolerance)
     if can_prune and most >= poisson.terms_needed(max(float(rate * horizon), 1.0), budget):
-        kept, dropped = _likely_states(model, rate, most, 2 * budget)
+        kept, dropped = _likely_states(model, rate, most, budget)
         rate = uniform_rate(exits[kept], model.t)
         rows, most = _rows_needed(rate * horizon, budget, options.max_steps)
         net, edges = _edges(model.net[kept])

@@ -104,7 +104,9 @@ def invert(
         now = _add_block(transform, t, state.round)
         truncation, value = _JUMP_FACTOR * jnp.abs(now.change), offset + now.series
         if falls:
-            now = now._replace(aliasing=lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(now.series)))
+            now = now._replace(
+                aliasing=lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(now.series))
+            )
         error = truncation + now.aliasing + now.rounding
         ended = now.taken >= now.blocks
         better = ended & (error < state.error)

@@ -37,7 +37,7 @@ class Runs(NamedTuple):
 
 def tile_size(points: int) -> int:
     """A power of two near √points. The number of points must be a multiple of it."""
-    return 2 ** int(math.log2(points) / 2)
+    return 2 ** int(math.log2(points) / 2 + 0.3)
 
 
 def tile(y: Float[Array, "*b points"]) -> Float[Array, "*b inner tiles"]:

@@ -136,11 +136,8 @@ def max_sources(
     stable = 1 / max(float(single.load()), 1e-9)
     beyond = math.floor(stable / max(1 - target, 1e-9) if measure == "loss" else stable) + 1
     certain = math.floor(float(single.capacity) / max(float(source.peak), 1e-300))
-    most = (
-        certain + bisect.bisect(range(certain + 1, min(beyond, MAX_STATES)), False, key=fails)
-        if certain < MAX_STATES
-        else certain
-    )
+    doubtful = range(min(certain + 1, MAX_STATES), min(beyond, MAX_STATES))
+    most = certain + bisect.bisect(doubtful, False, key=fails)
     if most >= MAX_STATES - 1:
         raise ValueError(f"At least {MAX_STATES - 1:,} sources fit, which is the limit on n.")
     return most
@@ -154,7 +151,7 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Any:
     reachable = visible(target) > best
     if known(reachable) is not None and not reachable.all():
         raise ValueError(
-            f"No buffer meets the target {known(target).min():g}: at a load of {load:.6g}, the "  # type: ignore[union-attr]
+            f"No buffer meets the target {visible(target).min():g}: at a load of {load:.6g}, the "
             f"best possible {measure} is {best:.6g}. Raise the capacity."
         )
     return reachable

@@ -177,3 +177,15 @@ def test_the_gradient_exports_for_cuda():
     exported = jax.export.export(jax.jit(jax.grad(tail)), platforms=["cuda"])
     module = exported(jf.FluidQueue(jf.OnOff(16, 0.4, 1.0), 7.0), jnp.ones(())).mlir_module()
     assert "callback" not in module
+
+
+def test_the_derivative_by_a_level_of_zero_is_not_lost_to_the_recurrence():
+    """While a source stays on, more fluid at the start is simply more fluid at the end."""
+    queue = jf.FluidQueue(jf.Source([[0, 0], [0, 0]], [0, 2]), 1)
+    slope = jax.grad(lambda level: jf.transient(queue, 1.0, initial=1, level=level).mean())(0.0)
+    assert slope == pytest.approx(1, rel=1e-6)
+
+
+def test_quantiles_at_a_long_time():
+    law = jf.transient(PAPER, 1e6, initial=0)
+    np.testing.assert_allclose(law.isf([0.9, 1e-9]), jf.stationary(PAPER).isf([0.9, 1e-9]), 1e-7)
