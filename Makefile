@@ -9,7 +9,7 @@ demo: .venv/.has-package
 		--initial 0 --plot build/demo.png
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -114,7 +114,7 @@ def test_what_is_ambiguous_names_the_option(tmp_path, content, message, option, 
         ([*CLEAN[:5], "2024-13-45 02:00:00,4", *CLEAN[6:]], "line 6.*not a time"),
         ([*CLEAN[:5], "2024-01-12 02:00:00,1,200", *CLEAN[6:]], "Line 6 has 3 fields"),
         (["time,load"], "no rows of numbers"),
-        (gzip.compress(b"1\n" * 99)[:-9], "damaged"),
+        (gzip.compress(b"1\n" * 99, mtime=0)[:-9], "damaged"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):
