@@ -133,7 +133,9 @@ def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, E
 
     value, slope, steepest = map_points(at, x, groups * cells)
     slope = slope * (2 * beyond - 1)
-    error = table.truncation[:, None, None] + table.rounding * value
+    # A tiny Poisson weight carries the rounding of its large exponent.
+    depth = -jnp.log(jnp.clip(lax.stop_gradient(value), 1e-300, 1.0))
+    error = table.truncation[:, None, None] + (table.rounding + 4 * ROUNDOFF * depth) * value
     # x and the ends of its triangle are rounded too.
     placing = 4 * ROUNDOFF * jnp.abs(x[..., None] * slope)
     # Rounding errors shared by neighbouring coefficients cancel in their difference.
