@@ -25,7 +25,6 @@ from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import as_constant, is_traced, is_varied, known, plain, visible
 
 _PRUNE_FROM = 32  # states
-_NUDGE = 1e-9  # as in the recurrence: pruning must spare what a derivative needs
 
 
 class Problem(Record):
@@ -128,8 +127,10 @@ def _likely(problem: Problem, tolerance: Tolerance) -> tuple[np.ndarray, float]:
     if is_traced(generator):
         if not isinstance(problem.source, OnOff):  # a jump to any state has a derivative
             return everything, 0.0
-        rates = rates + _NUDGE * rates.max() * (np.eye(len(rates), k=1) + np.eye(len(rates), k=-1))
-    start = visible(distribution) + _NUDGE * is_traced(distribution)
+        rates = rates + pruning.NUDGE * rates.max() * (
+            np.eye(len(rates), k=1) + np.eye(len(rates), k=-1)
+        )
+    start = visible(distribution) + pruning.NUDGE * is_traced(distribution)
     return pruning.likely_states(np.asarray(_visits(rates, start, horizon)), tolerance.atol / 4)
 
 

@@ -27,6 +27,9 @@ from jfluid.numerics.tracing import as_constant, bucket
 STAGE_COST = 1.5e6
 """The work, in states times cells, that a stage must save to be worth compiling."""
 
+NUDGE = 1e-9
+"""Pruning must spare what a derivative needs, so it plans with each parameter this larger."""
+
 _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of its largest value
 
 

@@ -28,8 +28,6 @@ from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known,
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
 _PARTING = 1e-10
-# Pruning must spare what a derivative needs, so it plans as if each parameter were this larger.
-_NUDGE = 1e-9
 
 
 class Model(NamedTuple):
@@ -135,8 +133,10 @@ def _planning_chain(model: Model, rate: AnyArray, kept: np.ndarray) -> tuple[Uni
     chain = _uniformize(Links(model.links.other, into, out), rate, kept)
     # A link that leads nowhere points at state 0 with weight 0, and stays shut.
     leads = True if chain.other is None else (chain.other > 0) | (chain.into > 0)
-    nudge = is_traced(model.links) * leads * _NUDGE / len(chain.into)
-    return chain._replace(into=chain.into + nudge), start[kept] + is_traced(model.start) * _NUDGE
+    nudge = is_traced(model.links) * leads * pruning.NUDGE / len(chain.into)
+    return chain._replace(into=chain.into + nudge), start[kept] + is_traced(
+        model.start
+    ) * pruning.NUDGE
 
 
 def _likely_states(model: Model, rate: AnyArray, rows: int, budget: float) -> tuple:

@@ -18,6 +18,9 @@ from jfluid.numerics.tracing import is_traced, known, on_device
 
 Flag = bool | Bool[Array, ""]
 
+TYPED_ROUNDING = 2e-4
+"""Wide enough for sums typed to four digits, such as 0.3333 + 0.3333 against 0.6667."""
+
 
 def as_floats(value: Any, name: str) -> Any:
     """A float64 array: NumPy's if the value is concrete, and JAX's if it is traced."""

@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfluid.models.checks import Flag, as_floats, require, require_states
+from jfluid.models.checks import TYPED_ROUNDING, Flag, as_floats, require, require_states
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import backend, is_traced, known, plain
-
-# Wide enough for rates typed to four digits, such as 0.3333 + 0.3333 against 0.6667.
-_TYPED_ROUNDING = 2e-4
 
 
 class Links(NamedTuple):
@@ -64,7 +61,7 @@ def check_transition_rates(matrix: Any) -> Flag:
 
 def _balanced(matrix: Any) -> Any:
     diagonal = matrix.diagonal()
-    return (diagonal == 0) | (abs(matrix.sum(1)) <= -_TYPED_ROUNDING * diagonal)
+    return (diagonal == 0) | (abs(matrix.sum(1)) <= -TYPED_ROUNDING * diagonal)
 
 
 def _describe_imbalance(matrix: np.ndarray) -> str:

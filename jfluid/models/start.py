@@ -12,8 +12,6 @@ from jfluid.models.queue import FluidQueue
 from jfluid.numerics.limits import MAX_POINTS
 from jfluid.numerics.tracing import backend, constant, plain, visible
 
-_SUM_TOLERANCE = 2e-4  # as for a generator's rows: probabilities typed to four digits
-
 
 def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:
     """None, a state, or a distribution. That of an infinite chain may have any length."""
@@ -36,7 +34,7 @@ def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:
         )
     total = start.sum()
     valid = checks.require_non_negative(start, "initial") & checks.require(
-        total, "The sum of initial", lambda s: abs(s - 1) <= _SUM_TOLERANCE, "1"
+        total, "The sum of initial", lambda s: abs(s - 1) <= checks.TYPED_ROUNDING, "1"
     )
     # The divisor is a constant, so the derivative by initial[i] is the answer from state i.
     return start / constant(total), valid
