@@ -1,25 +1,20 @@
 """Which method answers for a finite chain at each time, and what to try when it misses."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.laws import kernels
-from jfluid.laws.forms import Times, better, by_slabs, takes_closed_form, transform
+from jfluid.laws import forms, kernels
 from jfluid.laws.kernels import Problem
 from jfluid.methods import uniformization
-from jfluid.methods.combined import Delegating, Question, either
+from jfluid.methods.combined import either
 from jfluid.methods.on_demand import by_recurrence
 from jfluid.methods.options import Recurrence
-from jfluid.methods.solution import Estimate, Solution, Tolerance
+from jfluid.methods.retrying import Attempt, Retried, Times
+from jfluid.methods.solution import Solution, Tolerance
 from jfluid.numerics import laplace, limits, poisson
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import Memo, backend, constant, is_traced, known, visible
-
-Builder = Callable[[Problem, Times, Tolerance], Solution]
+from jfluid.numerics.tracing import backend, constant, known, visible
 
 _CELL_WORK = 4.0  # nanoseconds for each state, triangle and squared row of the recurrence
 _FREE_WORK = 2e7  # a recurrence this short always wins, for its bound and its exact jumps
@@ -59,7 +54,7 @@ def _short_times(problem: Problem, tolerance: Tolerance) -> Times:
         < _ROUGH_JUMPS
     )
     blocks = np.where(t > 0, np.where(rough, 40, 1), 0)
-    inversions = blocks * laplace.BLOCK * kernels.node_work(problem, takes_closed_form(problem))
+    inversions = blocks * laplace.BLOCK * forms.node_work(problem)
     later = np.append(np.cumsum(inversions[order][::-1])[::-1], 0)
     totals = np.append(0, np.maximum(work[order] - _FREE_WORK, 0)) + later
     count = len(totals) - 1 - np.argmin(totals[::-1])
@@ -68,68 +63,26 @@ def _short_times(problem: Problem, tolerance: Tolerance) -> Times:
     return (t <= last) & (last > 0 or count == len(t))
 
 
-class _Rescue(NamedTuple):
-    build: Builder
-    times: Callable[[Problem, Tolerance], Times]
+def _can_recur(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
+    return (_recurrence_work(problem, tolerance) < _RESCUE_WORK) & is_seen
 
 
-_BY_RECURRENCE = _Rescue(_recurrence, lambda p, tol: _recurrence_work(p, tol) < _RESCUE_WORK)
-_BY_SLABS = _Rescue(
-    by_slabs, lambda p, _: np.full(len(p.t), kernels.is_affordable(p, _RESCUE_WORK, kernels.slabs))
-)
-
-
-class _Rescued(Delegating):
-    """Where a solution misses its tolerance, others get a try, and the smallest error wins."""
-
-    problem: Problem
-    times: Times
-    first: Solution
-    build: Builder = static()
-    rescues: tuple[_Rescue, ...] = static()
-    tolerance: Tolerance = static()
-    built: Memo = dataclasses.field(default_factory=Memo)
-
-    def _describe(self, question: Question) -> Any:
-        return question(self.first)
-
-    def _estimate(self, question: Question) -> Estimate:
-        best = question(self.first)
-        for rescue in self.rescues:
-            value, error = known(best.value), known(best.error)
-            if value is None or error is None:
-                break
-            missed = ~self.tolerance.is_met(value, error).reshape(len(value), -1).all(1)
-            if not missed.any():
-                break
-            if (times := missed & rescue.times(self.problem, self.tolerance)).any():
-                key = rescue.build, times.tobytes()
-                solution = self.built.get(key) or rescue.build(self.problem, times, self.tolerance)
-                if not is_traced(solution):
-                    self.built[key] = solution
-                best = better(times, question(solution), best)
-        return best
-
-    def down_to(self, probability: float) -> Solution:
-        tolerance = self.tolerance.down_to(probability)
-        if tolerance == self.tolerance:
-            return self
-        return _with_rescue(self.build, self.problem, self.times, tolerance)
-
-
-def _with_rescue(build: Builder, problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
-    first = build(problem, times, tolerance)
-    if not problem.is_known:  # only a concrete error can call for a second try
-        return first
-    rescues = (_BY_RECURRENCE,) * (build is _split) + (_BY_SLABS,) * bool(problem.is_plain)
-    return _Rescued(problem, times, first, build, rescues, tolerance)
+def _can_stack(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
+    """Slabs lose fewer digits than the Riccati equation, which serves a plain start first."""
+    applies = is_seen and problem.is_plain
+    return np.bool_(applies and forms.block_work(kernels.slabs, problem, tolerance) < _RESCUE_WORK)
 
 
 def solve(problem: Problem, times: Times, tolerance: Tolerance, method: Any) -> Solution:
     """The law at the given times, by the method asked for, or else by the cheapest."""
     if isinstance(method, Recurrence):
         return _recurrence(problem, times, tolerance, method)
-    return _with_rescue(_split if method is None else transform, problem, times, tolerance)
+    build = _split if method is None else forms.transform
+    if not problem.is_known:  # only a concrete cost can call for a second try
+        return build(problem, times, tolerance)
+    rescues = [Attempt(_recurrence, _can_recur)] * (method is None)
+    attempts = [Attempt(build), *rescues, Attempt(forms.by_slabs, _can_stack)]
+    return Retried.of(attempts, problem, times, tolerance)
 
 
 def _split(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
@@ -150,6 +103,6 @@ def _split(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
     return either(
         short,
         lambda problem: _recurrence(problem, short & times, tolerance, options),
-        lambda problem: transform(problem, ~short & times, tolerance),
+        lambda problem: forms.transform(problem, ~short & times, tolerance),
         problem,
     )

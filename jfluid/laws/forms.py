@@ -1,35 +1,49 @@
-"""Which form of the transform serves a finite chain: modes, a Riccati equation, or slabs."""
+"""Which forms of the transform serve a finite chain, and in which order they are tried."""
 
+from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Bool
+import numpy as np
 
-from jfluid.laws import kernels
-from jfluid.laws.kernels import Problem
-from jfluid.methods.combined import Delegating, Question, either, gate, only_if, select
+from jfluid.laws import kernels, likely
+from jfluid.laws.kernels import Maker, Problem
+from jfluid.methods.combined import either
 from jfluid.methods.inversion import Inverted
+from jfluid.methods.retrying import Attempt, Retried, Times
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
-from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.tracing import backend, constant, is_tracing, known
+from jfluid.numerics import laplace
+from jfluid.numerics.tracing import backend, is_tracing, known
 
-Times = Bool[AnyArray, " times"]
-
-_LAST_RESORT_WORK = 1e12  # nanoseconds for one time, after modes that cancel have left no digit
+_LAST_RESORT_WORK = 1e12  # nanoseconds for one time, after the quicker forms have failed
 # Under a trace every branch is compiled, and takes its memory even if it never runs. So a small
 # chain gets one form of the transform, and a large one does without slabs.
 _FEW_STATES, _MOST_TRACED_STATES = 16, 256
 
 
-def by_slabs(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
-    """The form that serves every case, and loses the fewest digits."""
-    return kernels.on_likely_states(kernels.slabs, problem, times, tolerance)
+def _on_likely_states(make: Maker) -> Callable[[Problem, Times, Tolerance], Solution]:
+    return lambda problem, times, tolerance: likely.inverted(make, problem, times, tolerance)
+
+
+by_slabs = _on_likely_states(kernels.slabs)
+"""The form that serves every case, and loses the fewest digits."""
+
+
+def block_work(make: Maker, problem: Problem, tolerance: Tolerance) -> float:
+    """The nanoseconds that one time takes at least, on the likely states."""
+    return laplace.BLOCK * kernels.node_work(
+        make, problem, len(likely.states(problem, tolerance)[0])
+    )
+
+
+def _doubling_kernel(problem: Problem) -> Maker:
+    return kernels.riccati if known(problem.is_plain) else kernels.slabs
 
 
 def _by_doubling(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
-    is_plain, states = problem.is_plain, len(problem.start.net)
+    is_plain, states = problem.is_plain, problem.states
 
     def from_empty(problem: Problem) -> Solution:
-        return kernels.on_likely_states(kernels.riccati, problem, times & is_plain, tolerance)
+        return likely.inverted(kernels.riccati, problem, times & is_plain, tolerance)
 
     if known(is_plain) is None and states <= _FEW_STATES:
         return by_slabs(problem, times, tolerance)
@@ -39,62 +53,81 @@ def _by_doubling(problem: Problem, times: Times, tolerance: Tolerance) -> Soluti
     return either(flags, from_empty, lambda p: by_slabs(p, times & ~is_plain, tolerance), problem)
 
 
-class _ClosedForm(Delegating):
-    """On-off sources. The sums over modes give no split by state, and few moments."""
+def _can_double(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
+    if not is_seen:
+        return np.bool_(problem.states <= _MOST_TRACED_STATES)
+    return np.bool_(block_work(_doubling_kernel(problem), problem, tolerance) < _LAST_RESORT_WORK)
 
-    problem: Problem
-    inverted: Inverted
 
-    def _describe(self, question: Question) -> Any:
-        return question(self.inverted)
+def _by_modes(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
+    return Inverted(kernels.on_off(problem), problem.t, times, tolerance)
 
-    def _estimate(self, question: Question) -> Estimate:
-        """At some complex s the modes cancel. Doubling takes the times at which they do."""
-        estimate, wanted = question(self.inverted), self.inverted.wanted
-        value, error = map(constant, estimate)
-        met = self.inverted.tolerance.is_met(value, error).reshape(len(wanted), -1).all(1)
-        missed, is_seen = wanted & ~met, known(met) is not None and known(wanted) is not None
-        if is_seen and not (
-            missed.any() and kernels.is_affordable(self.problem, _LAST_RESORT_WORK)
-        ):
-            return estimate
-        if not is_seen and len(self.problem.start.net) > _MOST_TRACED_STATES:
-            return estimate
-        other = only_if(missed, lambda: question(self._general(missed)))
-        return better(missed, other, estimate)
 
-    def _general(self, times: Times) -> Solution:
-        return _by_doubling(gate(times, self.problem), times, self.inverted.tolerance)
+def _fractions(make: Maker, under_a_trace: bool) -> Attempt:
+    def beats_doubling(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
+        if not is_seen:
+            return np.bool_(under_a_trace and problem.states > _MOST_TRACED_STATES)
+        own, other = (block_work(m, problem, tolerance) for m in (make, _doubling_kernel(problem)))
+        return np.bool_(own < other)
+
+    return Attempt(_on_likely_states(make), beats_doubling)
+
+
+_MODES = Attempt(_by_modes)
+_FRACTIONS = _fractions(kernels.fractions, True)
+_FINE_FRACTIONS = _fractions(kernels.fine_fractions, False)
+_DOUBLING = Attempt(_by_doubling, _can_double)
+
+
+class _Forms(Retried):
+    """Only doubling splits the law by state, and the general sum over modes has few moments."""
 
     def joint_sf(self, x: Points) -> Estimate:
-        return self._general(self.inverted.wanted).joint_sf(x)
+        return _by_doubling(self.problem, self.times, self.tolerance).joint_sf(x)
 
     def moment(self, order: int) -> Estimate:
-        has_form = order == 1 or self.inverted.kernel.is_simple  # type: ignore[attr-defined]
-        return (
-            super().moment(order) if has_form else self._general(self.inverted.wanted).moment(order)
-        )
-
-    def down_to(self, probability: float) -> Solution:
-        inverted: Any = self.inverted.down_to(probability)
-        return _ClosedForm(self.problem, inverted)
+        if order == 1 or _MODES not in self.attempts or kernels.is_simple(self.problem):
+            return super().moment(order)
+        others = _in_order(self.problem, self.tolerance, has_modes=False)
+        return Retried.of(others, self.problem, self.times, self.tolerance).moment(order)
 
 
-def better(times: Times, other: Estimate, first: Estimate) -> Estimate:
-    """`other`, wherever it has the smaller error at these times."""
-    times = times.reshape(-1, *[1] * (first.value.ndim - 1))
-    return select(times & ~(constant(other.error) >= constant(first.error)), other, first)
-
-
-def takes_closed_form(problem: Problem) -> bool:
+def _takes_closed_form(problem: Problem) -> bool:
     """For a few sources, only (58) is quicker to compile than doubling is to run."""
-    if len(problem.start.net) > _FEW_STATES or not problem.has_closed_form:
+    if problem.states > _FEW_STATES or not problem.has_closed_form:
         return problem.has_closed_form
     return not is_tracing() and problem.is_known and kernels.is_simple(problem)
 
 
+def _rivals(problem: Problem, has_modes: bool) -> dict[Attempt, float]:
+    """The forms that may come first, and the nanoseconds of a node on all the states."""
+    works = {_MODES: kernels.on_off(problem).work(kernels.TYPICAL_POINTS)} if has_modes else {}
+    if problem.has_one_edge:
+        works[_FRACTIONS] = kernels.node_work(kernels.fractions, problem, problem.states)
+        works[_FINE_FRACTIONS] = kernels.node_work(kernels.fine_fractions, problem, problem.states)
+    if not has_modes:
+        works[_DOUBLING] = kernels.node_work(_doubling_kernel(problem), problem, problem.states)
+    return works
+
+
+def node_work(problem: Problem) -> float:
+    """About the nanoseconds that one node of the fastest form takes."""
+    return min(_rivals(problem, _takes_closed_form(problem)).values())
+
+
+def _in_order(problem: Problem, tolerance: Tolerance, has_modes: bool) -> list[Attempt]:
+    works = _rivals(problem, has_modes)
+    quick = [form for form in sorted(works, key=works.__getitem__) if form is not _DOUBLING]
+    if not has_modes and (
+        min(works.values()) == works[_DOUBLING] or not _FRACTIONS.is_worth(problem, tolerance, True)
+    ):
+        return [_DOUBLING]
+    return [*quick, _DOUBLING]
+
+
 def transform(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
-    """The fastest form of the transform that serves the model."""
-    if not takes_closed_form(problem):
+    """The fastest form of the transform that serves the model, and the others where it fails."""
+    attempts = _in_order(problem, tolerance, _takes_closed_form(problem))
+    if attempts == [_DOUBLING]:
         return _by_doubling(problem, times, tolerance)
-    return _ClosedForm(problem, Inverted(kernels.on_off(problem), problem.t, times, tolerance))
+    return _Forms.of(attempts, problem, times, tolerance)

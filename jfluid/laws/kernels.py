@@ -1,5 +1,6 @@
 """From a finite queue and its start to the kernel of a transform."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,23 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfluid.methods import on_off_kernel, on_off_modes, pruning
-from jfluid.methods.combined import Delegating, Question
-from jfluid.methods.inversion import Inverted
+from jfluid.methods import on_off_kernel, on_off_modes
+from jfluid.methods.birth_death_kernel import BirthDeathKernel
 from jfluid.methods.kernel import Kernel, Start
 from jfluid.methods.on_off_kernel import OnOffKernel
 from jfluid.methods.riccati_kernel import RiccatiKernel
 from jfluid.methods.slab_kernel import SlabKernel
-from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.models.finite import FiniteSource, OnOff
-from jfluid.models.generator import with_diagonal, without_diagonal
+from jfluid.models.generator import birth_and_death
 from jfluid.models.queue import FluidQueue
-from jfluid.numerics import laplace, mmatrix
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant, is_traced, is_varied, known, plain, visible
+from jfluid.numerics.tracing import (
+    as_constant,
+    is_traced,
+    is_varied,
+    known,
+    visible,
+)
 
-_PRUNE_FROM = 32  # states
+TYPICAL_POINTS = 32
+
+Maker = Callable[[Start, AnyArray, AnyArray], Kernel]
+"""A kernel from the start, the generator and the input rates."""
 
 
 class Problem(Record):
@@ -37,6 +44,11 @@ class Problem(Record):
     starts_empty: Bool[AnyArray, ""]
     is_plain: Bool[AnyArray, ""]  # it starts empty, and has no limit
     has_closed_form: bool = static()
+    has_one_edge: bool = static()  # the continued fractions apply
+
+    @property
+    def states(self) -> int:
+        return len(self.start.net)
 
     @property
     def is_known(self) -> bool:
@@ -54,7 +66,19 @@ def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array
     tests = [visible(level) == 0, visible(queue.buffer) == np.inf, ~is_varied(level)]
     is_plain = tests[0] & tests[1] & tests[2]
     is_plain = np.False_ if any(known(test) == 0 for test in tests) else is_plain
-    return Problem(source, environment.capacity, start, t, tests[0] & tests[2], is_plain, has_form)
+    flags = tests[0] & tests[2], is_plain, has_form, _has_one_edge(queue, source, start)
+    return Problem(source, environment.capacity, start, t, *flags)
+
+
+def _has_one_edge(queue: FluidQueue, source: FiniteSource, start: Start) -> bool:
+    """Whether a birth and death chain is known to drain in its lowest states, with no limit."""
+    if known(start.buffer) != np.inf or not source._is_birth_death:
+        return False
+    if (net := known(start.net)) is not None:
+        return bool((np.diff(1 * (net > 0)) >= 0).all())
+    rates = known(source.rates)
+    rises = isinstance(source, OnOff) or (rates is not None and (np.diff(rates) >= 0).all())
+    return bool(rises) and queue._has_constant_capacity
 
 
 def riccati(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
@@ -65,6 +89,14 @@ def riccati(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
 def slabs(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
     """For any buffer and level."""
     return SlabKernel(start, generator, rates)
+
+
+def fractions(start: Start, generator: AnyArray, rates: AnyArray, nodes: int = 3072) -> Kernel:
+    """For a birth and death chain with one edge, from any level."""
+    return BirthDeathKernel(start, *birth_and_death(generator), nodes)
+
+
+fine_fractions = functools.partial(fractions, nodes=6144)
 
 
 @as_constant
@@ -97,83 +129,7 @@ def on_off(problem: Problem, dominant_only: bool = False) -> OnOffKernel:
     )
 
 
-def node_work(problem: Problem, closed_form: bool, points: int = 32) -> float:
-    """The nanoseconds that one node takes."""
-    if closed_form:
-        return on_off(problem).work(points)
-    make = riccati if problem.is_plain else slabs
-    return make(problem.start, problem.start.net, problem.start.net).work(points)
-
-
-@as_constant
-@jax.jit
-def _visits(rates: Array, start: Array, horizon: Array) -> Array:
-    """A bound on the expected visits to each state by the horizon, from the resolvent."""
-    killing = jnp.full(len(start), 1 / horizon)
-    return np.e * (start @ mmatrix.inverse(rates, killing)) * (rates.sum(1) + killing)
-
-
-def _likely(problem: Problem, tolerance: Tolerance) -> tuple[np.ndarray, float]:
-    """The states worth keeping, and the chance of seeing any other."""
-    everything = np.arange(len(problem.start.net))
-    distribution, horizon = (
-        problem.start.distribution,
-        np.max(visible(problem.t)) if problem.is_known else 0,
-    )
-    if not _PRUNE_FROM <= len(everything) <= 3000 or not horizon > 0 or known(distribution) is None:
-        return everything, 0.0
-    generator = problem.source.generator
-    rates = without_diagonal(visible(generator))
-    if is_traced(generator):
-        if not isinstance(problem.source, OnOff):  # a jump to any state has a derivative
-            return everything, 0.0
-        rates = rates + pruning.NUDGE * rates.max() * (
-            np.eye(len(rates), k=1) + np.eye(len(rates), k=-1)
-        )
-    start = visible(distribution) + pruning.NUDGE * is_traced(distribution)
-    return pruning.likely_states(np.asarray(_visits(rates, start, horizon)), tolerance.atol / 4)
-
-
-def is_affordable(problem: Problem, work: float, make: Callable | None = None) -> bool:
-    """Whether doubling, on the likely states, takes under this many nanoseconds for a time."""
-    kept = _likely(problem, Tolerance(0, 1e-18))[0]
-    make = make or (riccati if known(problem.is_plain) else slabs)
-    return laplace.BLOCK * make(problem.start, kept, kept).work(1) < work
-
-
-class _Pruned(Delegating):
-    """A solution on the likely states."""
-
-    inner: Solution
-    kept: AnyArray
-    dropped: Float[AnyArray, ""]
-    states: int = static()
-
-    def _describe(self, question: Question) -> Any:
-        return question(self.inner)
-
-    def _estimate(self, question: Question) -> Estimate:
-        value, error = question(self.inner)
-        return Estimate(value, plain(error) + self.dropped)
-
-    def joint_sf(self, x: Points) -> Estimate:
-        zeros = jnp.zeros((*x.shape, self.states))
-        value, error = (zeros.at[..., self.kept].set(a) for a in self.inner.joint_sf(x))
-        return Estimate(value, error + self.dropped)
-
-
-def on_likely_states(
-    make: Callable, problem: Problem, times: Any, tolerance: Tolerance
-) -> Solution:
-    """Invert a kernel on the states that the chain may see. The cost goes as their cube."""
-    start, generator, rates = problem.start, problem.source.generator, problem.source.rates
-    kept, dropped = _likely(problem, tolerance)
-    if len(kept) == len(rates):
-        return Inverted(make(start, generator, rates), problem.t, times, tolerance)
-    jumps = without_diagonal(generator)[np.ix_(kept, kept)]
-    start = Start(
-        start.distribution[kept], start.net[kept], jumps.sum(1), start.level, start.buffer
-    )
-    kernel = make(start, with_diagonal(jumps), plain(rates)[kept])
-    inner = Inverted(kernel, problem.t, times, tolerance._replace(atol=tolerance.atol / 2))
-    return _Pruned(inner, kept, np.asarray(dropped), len(rates))
+def node_work(make: Maker, problem: Problem, states: int) -> float:
+    """The nanoseconds that one node takes on so many states."""
+    blank = np.broadcast_to(0.0, (states, states))
+    return make(problem.start, blank, blank[0]).work(TYPICAL_POINTS)

@@ -4,11 +4,6 @@ With A = (Q − sI)ᵀ, let V, Y and U solve the Riccati equation, and let α be
 transforms of the empty mass p and of the density are
 
     −(A₋₋ + |R₋| Y R₊⁻¹ A₊₋) p = α₋ + |R₋| Y R₊⁻¹ α₊,        f(x) = V e^{Ux} R₊⁻¹ (α₊ + A₊₋ p).
-
-For a birth and death chain, p holds the boundary functions h_j(s) of Guillemin and Sericola. They
-find p from the roots η(s) of their equation (15), which are the eigenvalues of the first matrix
-above, less its factor |R₋|. Doubling finds that matrix itself, which is sound for complex s.
-Their continued fraction, cut at depth n, is the chain cut at n states.
 """
 
 import math
@@ -30,7 +25,7 @@ class RiccatiKernel(Kernel):
 
     generator: Float[Array, "states states"]
 
-    def parts(self, s: Node) -> tuple[Complex[Array, " states"], Array, Array, Array, Array]:
+    def _parts(self, s: Node) -> tuple[Complex[Array, " states"], Array, Array, Array, Array]:
         """p, V, U, the vector that e^{Ux} carries, and the inverse of −U."""
         alpha, net = self.start.distribution, self.start.net
         up, a = net > 0, self.generator.T - s * jnp.eye(len(net))
@@ -45,7 +40,7 @@ class RiccatiKernel(Kernel):
         return empty, v, u, slowness * (alpha + a @ empty), both
 
     def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
-        empty, v, u, entering, sojourns = self.parts(s)
+        empty, v, u, entering, sojourns = self._parts(s)
         above = sojourns @ entering
         # As s nears 0, the inverses lose digits in a common factor, which the total mass restores.
         scale = 1 / (s * (empty.sum() + v.sum(0) @ above))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
 from jfluid.models.checks import Flag
-from jfluid.models.finite import Model, Source, check_parameters
+from jfluid.models.finite import Model, Source, Tridiagonal, check_parameters
 from jfluid.numerics.tracing import backend, known, plain
 
 PerState = Callable[[int], ArrayLike] | ArrayLike
@@ -48,7 +48,7 @@ class _Ladder(CountableSource):
         states = np.arange(levels)
         birth, death, rate = self._rates(states)
         diag = backend(birth, death).diag
-        return Source(diag(birth[:-1], 1) + diag(death[1:], -1), rate), states
+        return Tridiagonal(diag(birth[:-1], 1) + diag(death[1:], -1), rate), states
 
     def _probe(self, level: int) -> tuple[Any, Any]:
         birth, death, rate = self._rates(np.array([level]))

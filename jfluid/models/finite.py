@@ -17,14 +17,16 @@ from jfluid.models.checks import Flag
 from jfluid.models.generator import (
     Links,
     as_generator,
+    birth_and_death,
     check_transition_rates,
     links_of,
+    neighbours,
     require_one_closed_class,
     with_diagonal,
     without_diagonal,
 )
 from jfluid.numerics import bernstein, mmatrix
-from jfluid.numerics.tracing import as_constant, backend, known, on_device, plain
+from jfluid.numerics.tracing import as_constant, backend, is_traced, known, on_device, plain
 
 _equilibrium = as_constant(jax.jit(mmatrix.equilibrium))
 
@@ -56,6 +58,14 @@ class FiniteSource(Model):
     @property
     def _size(self) -> int:
         return len(self.rates)
+
+    @property
+    def _is_birth_death(self) -> bool:
+        """Whether only neighbouring states are linked, even if the rates are varied."""
+        if is_traced(self.generator):
+            return False
+        origin, target = np.nonzero(plain(self.generator))
+        return bool((abs(origin - target) <= 1).all())
 
     def _links(self) -> Links:
         return links_of(self.generator)
@@ -95,6 +105,17 @@ class Source(FiniteSource):
                 f"generator, but has shape {self.rates.shape}."
             )
         return checks.require_non_negative(self.rates, "rates")
+
+
+class Tridiagonal(Source):
+    """The first states of a birth and death chain. It has no other jumps to differentiate by."""
+
+    @property
+    def _is_birth_death(self) -> bool:
+        return True
+
+    def _links(self) -> Links:
+        return neighbours(*birth_and_death(self.generator))
 
 
 class OnOff(FiniteSource):
@@ -138,17 +159,16 @@ class OnOff(FiniteSource):
     def _size(self) -> int:
         return self.n + 1
 
+    @property
+    def _is_birth_death(self) -> bool:
+        return True
+
     def _check(self) -> Flag:
         return check_parameters(self, "turn_on", "turn_off", "peak")
 
     def _links(self) -> Links:
-        i, on, off = np.arange(self.n + 1), plain(self.turn_on), plain(self.turn_off)
-        stack = backend(on, off).stack
-        return Links(
-            other=np.clip([i - 1, i + 1], 0, self.n),
-            into=stack([on * np.where(i > 0, self.n - i + 1, 0), off * ((i + 1) % (self.n + 1))]),
-            out=stack([off * i, on * (self.n - i)]),
-        )
+        on = np.arange(self.n + 1)
+        return neighbours(plain(self.turn_on) * (self.n - on), plain(self.turn_off) * on)
 
     def _equilibrium(self, remedy: str = "") -> Float[Array, " states"]:
         self._require_switching(remedy)

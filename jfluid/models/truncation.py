@@ -8,7 +8,7 @@ import numpy as np
 from jfluid.models.countable import CountableSource
 from jfluid.models.finite import Source
 from jfluid.models.generator import require_one_closed_class, without_diagonal
-from jfluid.numerics.tracing import known
+from jfluid.numerics.tracing import known, plain
 
 MOST_STATES = 2048
 TRACED_LEVELS = 64
@@ -39,8 +39,10 @@ def inner(level: np.ndarray) -> np.ndarray:
 def coarser(truncated: Source, level: np.ndarray) -> Source:
     """The same states, with those outside `inner` never entered. It shares the compiled code."""
     rates, kept = without_diagonal(truncated.generator), inner(level)
-    rates = rates * kept * kept[:, None] + np.outer(~kept, np.arange(len(kept)) == 0) * rates.max()
-    return Source(rates, truncated.rates * kept)
+    # The others step down to the kept ones, and send as the last of those: the shape is the same.
+    rates = rates * kept * kept[:, None] + np.eye(len(kept), k=-1) * ~kept[:, None] * rates.max()
+    last = np.minimum(np.arange(len(kept)), kept.sum() - 1)
+    return type(truncated)(rates, plain(truncated.rates)[last])
 
 
 def _occupation(generator: np.ndarray, start: np.ndarray | None, horizon: float) -> np.ndarray:

@@ -1,12 +1,12 @@
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import jfluid as jf
-from jfluid.laws import kernels
+from jfluid.laws import forms, kernels
+from jfluid.methods.birth_death_kernel import BirthDeathKernel
 from tests import oracles
 from tests.oracles import ask, assert_matches, cases, central_difference, queue_of, seeds
 
@@ -72,7 +72,7 @@ def test_a_tail_that_is_still_growing_is_not_aliased():
 
 
 def test_a_point_on_a_jump_warns(monkeypatch):
-    monkeypatch.setattr(kernels, "is_affordable", lambda *_: False)  # no method would help
+    monkeypatch.setattr(forms, "block_work", lambda *_: np.inf)  # no method would help
     with pytest.warns(jf.AccuracyWarning, match="jump"):
         jf.transient(PAPER, 2.0, initial=2, method=TRANSFORM).sf([0.1, 0.4 - 1e-9])[1]
 
@@ -125,27 +125,12 @@ def test_the_dominant_root_is_right_only_far_out():
     np.testing.assert_allclose(jf.asymptotic_sf(PAPER, 20.0, t=60.0, initial=0), exact, rtol=1e-6)
 
 
-def test_proposition_4_of_guillemin_and_sericola():
-    """h_0(s), from the root η_0 of their equation in the continued fraction."""
-    s, birth, capacity = 0.4 + 1.3j, 0.3, 0.6
-
-    def fraction(z):
-        tail = 0
-        for i in range(60, 0, -1):
-            d = i - capacity
-            tail = 1 / (z + (s + birth + i) / d - birth * (i + 1) / (d * (d + 1)) * tail)
-        return tail
-
-    eta = mpmath.findroot(
-        lambda z: (1 - capacity) * (s + birth - capacity * z) - birth * fraction(z), s / capacity
-    )
-    expected = complex(fraction(eta) / ((1 - capacity) * capacity * eta))
-    queue = jf.FluidQueue(jf.PoissonBursts(birth, 1.0)._truncated(16)[0], capacity)
-    problem = kernels.problem_of(queue, np.eye(16)[1], np.zeros(()), np.ones(1))
-    kernel = kernels.riccati(problem.start, queue.source.generator, None)
-    assert complex(jax.jit(lambda s: kernel.parts(s)[0][0])(s)) == pytest.approx(
-        expected, rel=1e-10
-    )
+def test_a_long_chain_goes_by_continued_fractions():
+    queue, x = jf.FluidQueue(jf.BusyPeriod(0.02, 0.82, 1.0), 0.5), [0.0, 20.0, 200.0]
+    law = jf.transient(queue, 1e7, initial=1, level=2.0)
+    np.testing.assert_allclose(law.sf(x), jf.stationary(queue).sf(x), rtol=1e-6)
+    (solution,) = law._solution.built.values()
+    assert isinstance(solution.fine.first.first.kernel, BirthDeathKernel)
 
 
 def test_first_passage_moments_and_defect():

@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+
+from jfluid.laws import kernels
+from jfluid.methods.kernel import Start
+from tests.oracles import central_difference, seeds
+
+X = np.array([0, 0.3, 1.0, 4.0])
+
+
+def kernel_of(make, birth, death, net, start, level):
+    jumps = jnp.diag(birth[:-1], 1) + jnp.diag(death[1:], -1)
+    begun = Start(start, net, jumps.sum(1), jnp.asarray(level), jnp.asarray(np.inf))
+    return make(begun, jumps - jnp.diag(jumps.sum(1)), net)
+
+
+@jax.jit
+def by_fractions(s, x, *chain):
+    """The transform of the tail, and its noise."""
+    return [a[:, 0] for a in kernel_of(kernels.fractions, *chain).at(s, "sf", x, 1.0)]
+
+
+def random_chain(seed):
+    rng = np.random.default_rng(seed)
+    net = np.sort(rng.choice(np.arange(-6, 7) / 2, 32))
+    birth, death = rng.uniform(0.2, 3, (2, 32))
+    s = rng.uniform(0.1, 2) * (1 + 1j * rng.uniform(0, 4))
+    return s, (birth, death, net, rng.dirichlet(np.full(32, 0.3)), rng.choice([0.0, 1.0, 2.5]))
+
+
+@jax.jit
+def by_slabs(s, *chain):
+    return kernel_of(kernels.slabs, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
+
+
+@given(seeds)
+def test_fractions_agree_with_slabs_within_their_noise(seed):
+    s, chain = random_chain(seed)
+    (value, noise), expected = by_fractions(s, X, *chain), by_slabs(s, *chain)
+    assert (abs(value - expected) <= noise + 1e-11 * abs(expected)).all()
+    assert (noise <= 1e-8 * abs(expected)).all()
+
+
+def test_proposition_4_of_guillemin_and_sericola():
+    """h_0(s), from the root η_0 of their equation in the continued fraction."""
+    s, birth, capacity = 0.4 + 1.3j, 0.3, 0.6
+
+    def fraction(z):
+        tail = 0
+        for i in range(60, 0, -1):
+            d = i - capacity
+            tail = 1 / (z + (s + birth + i) / d - birth * (i + 1) / (d * (d + 1)) * tail)
+        return tail
+
+    eta = mpmath.findroot(
+        lambda z: (1 - capacity) * (s + birth - capacity * z) - birth * fraction(z), s / capacity
+    )
+    expected = complex(fraction(eta) / ((1 - capacity) * capacity * eta))
+    state = np.arange(32.0)
+    chain = birth + 0 * state, state, state - capacity, np.eye(32)[1], np.float64(0)
+    assert complex(1 / s - by_fractions(s, X, *chain)[0][0]) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("first", [0, 1000])
+def test_a_thousand_sources_far_from_their_mean(first):
+    """A buffer this full never empties, so its mean follows from the mean number of sources on."""
+    s, on, level = 1.0 + 2j, np.arange(1001.0), 600.0
+    chain = 0.4 * (1000 - on), on, on - 290, on == first, level
+    kernel = kernel_of(kernels.fractions, *chain)
+    expected = (level + (first + 400 / s) / (s + 1.4) - 290 / s) / s
+    assert complex(mean(kernel, s)) == pytest.approx(expected, rel=1e-10)
+
+
+@jax.jit
+def mean(kernel, s):
+    return kernel.at(s, 1, jnp.zeros(1), 1.0)[0][0, 0]
+
+
+def test_derivatives_match_differences():
+    s, (birth, death, net, start, _) = random_chain(3)
+
+    def tail(e):
+        chain = birth + e, death * (1 - e), net - e - 0.1, start * (1 + e * net), 1.5 + e
+        return by_fractions(s, X + 0.1 - e, *chain)[0].real.sum()
+
+    np.testing.assert_allclose(jax.grad(tail)(0.0), central_difference(tail, 0.0, 1e-4), 1e-7)
