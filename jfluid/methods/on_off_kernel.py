@@ -25,6 +25,7 @@ from jfluid.methods import on_off_modes
 from jfluid.methods.combined import only_if
 from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.methods.on_off_modes import Modes, Multiplexer
+from jfluid.numerics import phasors
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
@@ -67,8 +68,8 @@ def _size(z: Array) -> Array:
 def _weighted(logs: Table, weights: Float[Array, " states"]) -> tuple[Array, Array]:
     """Σ weights e^logs, and the sum of the sizes."""
     # The cap keeps a state of weight 0 from overflowing; it still gets its derivative.
-    terms = weights * jnp.exp(jnp.minimum(logs.real, 600) + 1j * logs.imag)
-    return terms.sum(-1), jnp.abs(lax.stop_gradient(terms)).sum(-1)
+    terms = weights * phasors.exp(jnp.minimum(logs.real, 600) + 1j * logs.imag)
+    return terms.sum(-1), _size(terms).sum(-1)
 
 
 class OnOffKernel(Kernel):
@@ -108,7 +109,7 @@ class OnOffKernel(Kernel):
         lagrange = jnp.where(
             decaying[:, None], gaps - gaps[:, None], (others + first) - (others + first)[:, None]
         )
-        scaled = jnp.exp(jnp.where(opposite, lagrange + norm[:, None] - norm, -jnp.inf))
+        scaled = phasors.exp(jnp.where(opposite, lagrange + norm[:, None] - norm, -jnp.inf))
         reflect = -scaled * u[:, None] / jnp.where(opposite, u[:, None] - u, 1)
         reflect = jnp.where(decaying[:, None] | limited, reflect, 0)
         to_end = jnp.exp(u * jnp.where(decaying, buffer - level, -level))
@@ -156,47 +157,64 @@ class OnOffKernel(Kernel):
         if self.dominant_only:
             amplitudes *= np.arange(self.n + 1) == self.n
         rate, top = u / self.peak, jnp.where(buffer < jnp.inf, buffer, level)
-        if quantity in ("full", "lost"):
-            x = top[None]
-        # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
-        anchors = jnp.stack([level, 0.0, top])[: len(amplitudes), None]
+        if isinstance(quantity, int):
+            factors = self._integrals(quantity, rate, decaying, top)
+            value = level / s + (amplitudes * factors).sum()
+            noise = (16 * self.n + 64) * (sizes * _size(factors)).sum() + 8 * jnp.abs(level / s)
+            return value.reshape(1, 1), ROUNDOFF * noise.reshape(1, 1)
 
-        def at_level(x: Array) -> tuple[Array, Array, Array]:
-            """Each exponential, its size times its relative error, and the constant term."""
-            below = x < level
-            reaches = jnp.stack([decaying != below, decaying, ~decaying & (buffer < jnp.inf)])
+        factors, constant = jnp.ones(()), start.sum() / s * (x < level)
+        if quantity in ("full", "lost"):
+            x, constant = top[None], jnp.zeros(1)
+        if quantity == "pdf":
+            factors, constant = -rate, 0 * constant
+        elif quantity == "lost":  # the drift of a mode is −s V(1) / u
+            factors = -s / rate
+        elif quantity == "full":  # a zero-rate state's mode only stands for its mass at the top
+            factors = 1.0 * (
+                jnp.abs(np.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
+            )
+        amplitudes, sizes = amplitudes * factors, sizes * _size(factors)
+
+        def at_level(x: Array) -> tuple[Array, ...]:
+            # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
+            anchors = jnp.stack([level, 0.0, top])[: len(amplitudes), None]
+            reaches = jnp.stack([decaying != (x < level), decaying, ~decaying & (buffer < jnp.inf)])
             reaches = reaches[: len(amplitudes)] & (x <= buffer)
-            exponent = rate * jnp.where(reaches, x - anchors, 0)
+            distance = jnp.where(reaches, x - anchors, 0)
+            size = jnp.where(reaches, jnp.exp(rate.real * distance), 0)
+            cos, sin = phasors.cos_and_sin(rate.imag * distance)
             return (
-                jnp.where(reaches, jnp.exp(exponent), 0),
-                _size(exponent),
-                below * start.sum() / s,
+                (size * cos).ravel(),
+                (size * sin).ravel(),
+                (size * jnp.abs(distance)).ravel(),
+                size.ravel(),
             )
 
-        if isinstance(quantity, int):
-            factors = math.factorial(quantity) * decaying / (-rate) ** quantity
-            if not self.is_simple:  # the mean: each exponential is integrated over its range
-                lengths = jnp.stack(
-                    [jnp.where(decaying, top - level, level), top + 0 * u.real, top + 0 * u.real]
-                )
-                inward = jnp.where(decaying, rate, -rate)
-                endless = decaying & (buffer == jnp.inf)
-                factors = jnp.where(endless, -1, jnp.expm1(inward * lengths)) / inward
-            factors, depth, constant = factors[None], jnp.zeros(()), (level / s)[None]
-        else:
-            factors, depth, constant = jax.vmap(at_level)(x)
-        if quantity == "pdf":
-            factors, constant = -rate * factors, 0 * constant
-        elif quantity == "lost":  # the drift of a mode is −s V(1) / u
-            factors = -s * factors / rate
-        elif quantity == "full":  # a zero-rate state's mode only stands for its mass at the top
-            factors *= jnp.abs(jnp.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
-        value = constant + (amplitudes * factors).reshape(len(factors), -1).sum(1)
-        noise = (sizes * _size(factors) * (16 * self.n + 64 + 4 * depth)).reshape(len(factors), -1)
-        noise = ROUNDOFF * (noise.sum(1) + 8 * jnp.abs(constant))
+        # As real products, which XLA cannot fuse with the costly terms that give the amplitudes.
+        cos, sin, depth, size = jax.vmap(at_level)(x)
+        parts = jnp.stack([amplitudes.real.ravel(), amplitudes.imag.ravel()], 1)
+        even, odd = cos @ parts, sin @ parts
+        value = constant + lax.complex(even[:, 0] - odd[:, 1], even[:, 1] + odd[:, 0])
+        noise = (
+            size @ ((16 * self.n + 64) * sizes).ravel() + depth @ (4 * sizes * _size(rate)).ravel()
+        )
+        noise = ROUNDOFF * (noise + 8 * jnp.abs(constant))
         if quantity == "cdf":
             value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)
         return value[:, None], noise[:, None]
+
+    def _integrals(self, order: int, rate: Modes, decaying: Array, top: Array) -> Array:
+        """What each exponential adds to a moment. In general, only to the mean."""
+        if self.is_simple:
+            return math.factorial(order) * decaying / (-rate) ** order
+        level, whole = self.start.level, jnp.full(len(rate), top)
+        lengths = jnp.stack([jnp.where(decaying, top - level, level), whole, whole])
+        inward, endless = (
+            jnp.where(decaying, rate, -rate),
+            decaying & (self.start.buffer == jnp.inf),
+        )
+        return jnp.where(endless, -1, jnp.expm1(inward * lengths)) / inward
 
     def numbers(self, points: int) -> int:
         modes = self.n + 1

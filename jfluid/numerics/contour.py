@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 
+from jfluid.numerics import phasors
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
 
@@ -81,7 +82,7 @@ class Line(Record):
         """F(x) and its error, from f and a rougher f. At a jump, the middle."""
         omega, weight, *_ = _grid(self.size)
         steps, growth = self.resolved(x), jnp.exp(self.shift * x)
-        turning = jnp.exp(1j * jnp.where(steps[0] > 0, self.scale * omega, 0) * x)
+        turning = phasors.exp(1j * jnp.where(steps[0] > 0, self.scale * omega, 0) * x)
         terms = f * steps * turning * (self.scale * weight / (2 * np.pi))
         (even, odd), rough = terms[0].reshape(-1, 2).sum(0), terms[1].sum()
         rounding = ROUNDOFF * (8 + jnp.abs(self.shift * x)) * _size(terms[0]).sum()

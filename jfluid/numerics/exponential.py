@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfluid.numerics.loops import bounded_while
-from jfluid.numerics.products import product
+from jfluid.numerics.products import as_real, product
 
 _STEP = 1 / 4  # in units of the norm
 _ORDER = 12
-_SQUARINGS_AT_ONCE = 7
+_MOST_DOUBLED = 64  # a complex matrix this small is quicker as a real one of twice the size
+_SQUARINGS_AT_ONCE = 4
 _MOST_SQUARINGS = 84
 
 
@@ -29,6 +30,10 @@ def action(
     If the matrix is a generator, `stochastic` restores each power's row sums to 1. Without
     that, every squaring would double the error, which ruins stiff matrices.
     """
+    size = len(matrix)
+    if jnp.iscomplexobj(matrix) and size <= _MOST_DOUBLED:
+        parts = action(as_real(matrix), jnp.append(vector.real, vector.imag), x)
+        return lax.complex(parts[:size], parts[size:])
     norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max()) * (0.5 if stochastic else 1.5)
     rate = jnp.ldexp(1.0, jnp.frexp(jnp.maximum(norm, 1e-200))[1])  # so that x splits exactly
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jfluid.numerics import linear
 
@@ -27,10 +27,15 @@ def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _written_out(*primals), linear.apply(_tangent, _cotangent, primals, *tangents)[0]
 
 
+def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:
+    """The matrix that acts on a real part stacked over an imaginary one."""
+    return jnp.block([[a.real, -a.imag], [a.imag, a.real]])
+
+
 def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     """a @ b. XLA is slow on batches of tiny matrices, and several times slower on complex ones."""
     if jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and a.shape[1] > _TINY:
-        real = jnp.block([[a.real, -a.imag], [a.imag, a.real]]) @ jnp.vstack([b.real, b.imag])
+        real = as_real(a) @ jnp.vstack([b.real, b.imag])
         return jax.lax.complex(real[: len(a)], real[len(a) :])
     if a.shape[1] > _TINY or jnp.iscomplexobj(a) or jnp.iscomplexobj(b):
         return a @ b
