@@ -86,7 +86,9 @@ def _lines(
     tilts = gentle + (steep - gentle) * np.array([0, 0.4, 1])
     extent = jnp.maximum(jnp.maximum(x, level + rise), jnp.minimum(fall, 40 / tilts))
     scales = 8 / jnp.maximum(1 / jnp.minimum(tilts, theta - tilts), extent / 8)
-    return Line(-tilts, scales, nodes), ((steep > 1.01 * gentle) & (x > level)) | (np.arange(_LINES) == 0)
+    return Line(-tilts, scales, nodes), ((steep > 1.01 * gentle) & (x > level)) | (
+        np.arange(_LINES) == 0
+    )
 
 
 def _parts(

@@ -16,7 +16,7 @@ from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
 
-_MOST_BLOCKS = 176
+_MOST_BLOCKS = 144
 _MOST_WORK = 2e10  # nanoseconds for one time, past which the nodes stop growing
 _NUMBERS_AT_ONCE = 2**24
 _MOST_POINTS = 512  # in one inversion

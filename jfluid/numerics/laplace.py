@@ -14,8 +14,8 @@ is estimated from F on the real axis: f(τ) <= e^{στ} σ F(σ) for any σ > 0 
 
 Rounding is the noise of F, magnified by e^{A/2}.
 
-Each round raises the nodes or the damping A, as the points that miss their tolerance require,
-and each point keeps its best round.
+The nodes double, or the damping A rises, as the points that miss their tolerance require, and
+each point keeps its best result.
 """
 
 from collections.abc import Callable
@@ -37,17 +37,20 @@ BLOCK = 48
 """The nodes that are evaluated together. A smooth function needs one block."""
 
 _PROBES = np.array([0.02, 0.08, 0.2, 0.4])  # σt / A
+_LENGTHS = 2.0 ** np.arange(8)
 _MOST_DAMPING = 400.0
 _JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
 
 
 class _Round(NamedTuple):
+    """One damping. The sums are kept for every length of the series, so no node is taken twice."""
+
     damping: Float[Array, ""]
-    blocks: Float[Array, ""]
+    lengths: Float[Array, " lengths"]  # in blocks
     taken: Float[Array, ""]
-    series: Values
-    change: Complex[Array, " points"]  # between the two filters
-    rounding: Values
+    series: Float[Array, "lengths points"]
+    change: Complex[Array, "lengths points"]  # between the two filters
+    rounding: Float[Array, "lengths points"]
     aliasing: Values
 
 
@@ -59,18 +62,18 @@ class _State(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _fresh(damping: Array, blocks: Array, like: Values) -> _Round:
-    zero = jnp.zeros_like(like)
-    return _Round(damping, blocks, jnp.zeros(()), zero, zero.astype(complex), zero, zero)
+def _fresh(damping: Array, fewest: float, most: Array, like: Values) -> _Round:
+    zero, lengths = jnp.zeros((len(_LENGTHS), len(like))), jnp.clip(_LENGTHS, fewest, most)
+    return _Round(damping, lengths, jnp.zeros(()), zero, zero.astype(complex), zero, zero[0])
 
 
 def _add_block(transform: Transform, t: Array, now: _Round) -> _Round:
     k = now.taken * BLOCK + np.arange(BLOCK) - len(_PROBES)
-    n, probe = now.blocks * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
+    n, probe = now.lengths[:, None] * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
     values, noise = transform(jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / t)
 
     width = n / 18
-    centres = (n - 6.8 * width) * np.array([[1.0], [0.7]])
+    centres = (n - 6.8 * width) * np.array([[[1.0]], [[0.7]]])
     terms = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1 - 2 * (k % 2)))
     wide, narrow = erfc((k - centres) / (width * np.sqrt(2))) / 2 * terms
     scale, fixed = jnp.exp(now.damping / 2) / t, lax.stop_gradient(values)
@@ -102,39 +105,33 @@ def invert(
 
     def step(state: _State) -> _State:
         now = _add_block(transform, t, state.round)
-        truncation, value = _JUMP_FACTOR * jnp.abs(now.change), offset + now.series
+        index = (now.lengths < now.taken).sum()
+        series, change, rounding = now.series[index], now.change[index], now.rounding[index]
+        truncation, aliasing = _JUMP_FACTOR * jnp.abs(change), now.aliasing
         if falls:
-            now = now._replace(
-                aliasing=lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(now.series))
-            )
-        error = truncation + now.aliasing + now.rounding
-        ended = now.taken >= now.blocks
-        better = ended & (error < state.error)
-        value, error = jnp.where(better, value, state.value), jnp.where(better, error, state.error)
+            aliasing = lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(series))
+        error, is_whole = truncation + aliasing + rounding, now.taken == now.lengths[index]
+        better = is_whole & (error < state.error)
+        value = jnp.where(better, offset + series, state.value)
+        error = jnp.where(better, error, state.error)
 
         allowed = atol + rtol * jnp.abs(lax.stop_gradient(value))
-        missed = wanted & ~(error <= allowed)
-        aliased = missed & (now.aliasing > jnp.maximum(allowed / 3, now.rounding))
-        coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * now.rounding))
-        left = state.blocks_left - 1
-        more = jnp.minimum(jnp.where(now.blocks < 2, 2.0, 4 * now.blocks), left)
-        refine = (coarse & ~aliased).any() & (more > now.blocks)
-        needed = jnp.where(aliased, jnp.log(now.aliasing / allowed), _MOST_DAMPING).min()
+        missed, left = wanted & ~(error <= allowed), state.blocks_left - 1
+        aliased = missed & (aliasing > jnp.maximum(allowed / 3, rounding))
+        coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * rounding))
+        longer = ~is_whole | ((coarse & ~aliased).any() & (now.taken < now.lengths[-1]))
+        needed = jnp.where(aliased, jnp.log(aliasing / allowed), _MOST_DAMPING).min()
         damping = jnp.minimum(
             now.damping + jnp.clip(needed, now.damping / 2.5, now.damping), _MOST_DAMPING
         )
-        damp = aliased.any() & (damping > now.damping) & ~refine
-        following = _fresh(
-            jnp.where(damp, damping, now.damping),
-            jnp.where(refine, more, jnp.minimum(now.blocks + 1, 2)),
-            value,
-        )
-        now = jax.tree.map(lambda a, b: jnp.where(ended, a, b), following, now)
-        new = _State(now, value, error, left, ~ended | refine | damp)
+        damp = aliased.any() & (damping > now.damping) & (left > 0)
+        following = _fresh(damping, 2.0, left, value)
+        now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
+        new = _State(now, value, error, left, longer | damp)
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
-    first = _fresh(damping, jnp.ones(()), offset)
+    first = _fresh(damping, 1.0, jnp.array(float(most_blocks)), offset)
     unknown = jnp.full_like(offset, jnp.inf)
     start = _State(
         first, jnp.zeros_like(offset), unknown, jnp.array(float(most_blocks)), wanted.any()
