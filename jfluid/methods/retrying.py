@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jfluid.methods.combined import Delegating, Question, gate, only_if, select
-from jfluid.methods.solution import Estimate, Solution, Tolerance
+from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import Memo, constant, is_traced, known
@@ -46,38 +46,48 @@ class Retried(Delegating):
     def _describe(self, question: Question) -> Any:
         return question(self.first)
 
-    def _estimate(self, question: Question) -> Estimate:
+    def sf(self, x: Points) -> Estimate:
+        return self._estimate(lambda law: law.sf(x), is_probability=True)
+
+    def _estimate(self, question: Question, is_probability: bool = False) -> Estimate:
         best = question(self.first)
         for attempt in self.attempts[1:]:
-            met = self.tolerance.is_met(*map(constant, best))
-            missed = self.times & ~met.reshape(len(met), -1).all(1)
-            is_seen = known(missed) is not None
+            value, error = map(constant, best)
+            missed = self.times & ~self.tolerance.is_met(value, error).reshape(len(value), -1).all(
+                1
+            )
+            is_seen, tolerance = known(missed) is not None, self.tolerance
             if is_seen and not missed.any():
                 break
-            worth = attempt.is_worth(self.problem, self.tolerance, is_seen)
+            if is_seen and is_probability:  # a looser atol lets the next try drop more states
+                tolerance = tolerance.given(np.min((value - 2 * error)[np.asarray(missed)]))
+            worth = attempt.is_worth(self.problem, tolerance, is_seen)
             if worth.any() and (not is_seen or (missed & worth).any()):
-                best = self._improved(best, attempt, missed & worth, question)
+                other = self._ask(question, attempt, missed & worth, tolerance)
+                best = _better(missed & worth, other, best)
         return best
 
-    def _improved(
-        self, best: Estimate, attempt: Attempt, times: Times, question: Question
+    def _ask(
+        self, question: Question, attempt: Attempt, times: Times, tolerance: Tolerance
     ) -> Estimate:
-        other = only_if(times, lambda: question(self._solution(attempt, times)))
-        times = times.reshape(-1, *[1] * (best.value.ndim - 1))
-        is_better = (constant(other.error) < constant(best.error)) | ~(constant(best.error) >= 0)
-        return select(times & is_better, other, best)
-
-    def _solution(self, attempt: Attempt, times: Times) -> Solution:
         if is_traced(self.problem, times):
-            return attempt.build(gate(times, self.problem), times, self.tolerance)
-        key = attempt, known(times).tobytes()  # type: ignore[union-attr]
-        solution = self.built.get(key) or attempt.build(self.problem, times, self.tolerance)
+            problem = gate(times, self.problem)
+            return only_if(times, lambda: question(attempt.build(problem, times, tolerance)))
+        key = attempt, np.asarray(times).tobytes(), tolerance
+        solution = self.built.get(key) or attempt.build(self.problem, times, tolerance)
         if not is_traced(solution):
             self.built[key] = solution
-        return solution
+        return question(solution)
 
     def down_to(self, probability: float) -> Solution:
         tolerance = self.tolerance.down_to(probability)
         if tolerance == self.tolerance:
             return self
         return self.of(self.attempts, self.problem, self.times, tolerance)
+
+
+def _better(times: Times, other: Estimate, first: Estimate) -> Estimate:
+    """`other`, wherever it has the smaller error at these times."""
+    error, rival = constant(other.error), constant(first.error)
+    wins = (error < rival) | (rival != rival)
+    return select(times.reshape(-1, *[1] * (wins.ndim - 1)) & wins, other, first)

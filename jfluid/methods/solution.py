@@ -42,6 +42,12 @@ class Tolerance(NamedTuple):
             else self._replace(atol=10.0 ** (10 * (math.log10(needed) // 10)))
         )
 
+    def given(self, least: float) -> "Tolerance":
+        """With as large an atol as values of at least `least` allow, in steps of a million."""
+        spare = self.rtol * least / 4
+        atol = 10.0 ** (6 * (math.log10(spare) // 6)) if spare > 0 else 0.0
+        return Tolerance(self.rtol * 3 / 4, atol) if atol > self.atol else self
+
     def is_met(self, value: AnyArray, error: AnyArray, unit: AnyArray = 1.0) -> AnyArray:
         """Where the error is small enough. `unit` scales atol for what is no probability."""
         with np.errstate(invalid="ignore", over="ignore"):

@@ -14,9 +14,9 @@ from jfluid.numerics.products import as_real, product
 
 _STEP = 1 / 4  # in units of the norm
 _ORDER = 12
-_MOST_DOUBLED = 64  # a complex matrix this small is quicker as a real one of twice the size
-_SQUARINGS_AT_ONCE = 4
-_MOST_SQUARINGS = 84
+_MOST_DOUBLED = 32  # a complex matrix this small is quicker as a real one of twice the size
+_SQUARINGS_AT_ONCE = 8
+_MOST_SQUARINGS = 88
 
 
 def action(
