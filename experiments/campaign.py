@@ -1,12 +1,13 @@
 """Random awkward models, through every method that applies: `python campaign.py COUNT [FIRST]`.
 
-Every model gets the stationary methods and the recurrence; one in ten gets the transform, Table 1
-and the gradients too; and one in fifty gets slabs. Each pair of methods must agree within the
-errors that they state. Outcomes are counted by point. A point is flagged if its error misses the
-tolerance, which a user would see as a warning.
+Each pair of methods must agree within the errors that they state. Outcomes are counted by point.
+A point is flagged if its error misses the tolerance, which a user would see as a warning. Near a
+kink an inversion takes thousands of nodes, so nine models in ten ask it for only three digits.
+The continued fractions are for long chains, so one seed in ten also draws one of those.
 """
 
 import collections
+import functools
 import sys
 
 import jax
@@ -14,8 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfluid as jf
+from jfluid.laws import kernels
+from jfluid.methods.inversion import Inverted
+from jfluid.methods.kernel import Start
+from jfluid.methods.solution import Tolerance
 
-STATES = 5
+STATES, LONG = 5, 48
 KINDS = ("plain", "stiff", "near-critical", "sparse", "tied and zero", "on-off")
 FAULTS = ("disagree", "NaN", "outside [0, 1]", "wrong gradient")
 
@@ -97,15 +102,37 @@ def by_recurrence(model):
     return x, raw(law, x)
 
 
-@jax.jit
-def by_riccati(model, x):
-    return raw(jf.transient(queue_of(model), model[4], initial=model[3], method=jf.Transform()), x)
+@functools.partial(jax.jit, static_argnames=("form", "rtol"))
+def by_transform(model, on_off, x, form, rtol):
+    _, rates, capacity, start, t = model
+    if form == "modes":  # a chain this small would not get them by itself
+        queue = jf.FluidQueue(jf.OnOff(STATES - 1, *on_off), capacity)
+        kernel = kernels.on_off(kernels.problem_of(queue, start, np.zeros(()), t[None]))
+        estimate = Inverted(kernel, t[None], np.ones(1, bool), Tolerance(rtol, 1e-18)).sf(x[None])
+        return jax.tree.map(lambda a: a[0], estimate)
+    queue = queue_of(model, 10 * rates.max() * t if form == "slabs" else np.inf)
+    return raw(jf.transient(queue, t, initial=start, method=jf.Transform(), rtol=rtol), x)
+
+
+def long_chain(seed):
+    """A node s, levels, and a birth and death chain with its start, in odd units."""
+    rng, time = np.random.default_rng(seed), 10.0 ** (seed % 19 - 9)
+    birth, death = 10 ** rng.uniform(-0.5, 0.5 + 3 * (seed % 3 == 0), (2, LONG)) / time
+    net = np.sort(np.round(rng.uniform(-3, 3, LONG), rng.integers(4)))
+    start = np.eye(LONG)[rng.integers(LONG)] if seed % 4 else rng.dirichlet(np.ones(LONG))
+    level, s = rng.choice([0, 1, 8]) * time, 10 ** rng.uniform(-3, 1) / time
+    jumps = np.diag(birth[1:], 1) + np.diag(death[1:], -1)
+    begun = Start(start, net, jumps.sum(1), level, np.inf)
+    x = np.array([0, 0.3, 1, 5, 20]) * time
+    return s * (1 + 1j * rng.uniform(0, 8)), x, begun, jumps - np.diag(jumps.sum(1))
 
 
 @jax.jit
-def by_slabs(model, x):
-    beyond_reach = 10 * model[1].max() * model[4]
-    return raw(jf.transient(queue_of(model, beyond_reach), model[4], initial=model[3]), x)
+def at_one_node(s, x, start, generator):
+    """By slabs and by continued fractions: the transform, as a share of its largest size."""
+    forms = (make(start, generator, start.net) for make in (kernels.slabs, kernels.fractions))
+    both = (form.at(s, "sf", x, 30 / s.real) for form in forms)
+    return [(jnp.abs(value[:, 0]) * s.real, noise[:, 0] * s.real) for value, noise in both]
 
 
 def along(question):
@@ -128,9 +155,9 @@ transient_slopes = along(
 )
 
 
-def compare(counts, name, first, second, seed):
+def compare(counts, seed, name, first, second, rtol=1e-6):
     (a, a_error), (b, b_error) = np.asarray(first), np.asarray(second)
-    flagged, gap = ~(b_error <= 1e-18 + 1e-6 * abs(b)), abs(a - b) - a_error
+    flagged, gap = ~(b_error <= 1e-18 + rtol * abs(b)), abs(a - b) - a_error
     outcomes = {
         "points": np.ones(len(a)),
         "flagged": flagged,
@@ -150,28 +177,23 @@ def run(seeds, slow=True):
     counts = collections.Counter()
     for seed in seeds:
         kind, model, on_off = random_model(seed)
+        check = functools.partial(compare, counts, seed)
         levels, doubling, finite = long_run(model)
-        compare(counts, "doubling / huge buffer", doubling, finite, seed)
+        check("doubling / huge buffer", doubling, finite)
         if kind == "on-off":
-            compare(
-                counts,
-                "doubling / closed form",
-                doubling,
-                closed_form(on_off, model[2], levels),
-                seed,
-            )
+            check("doubling / closed form", doubling, closed_form(on_off, model[2], levels))
         x, recurrence = by_recurrence(model)
-        compare(counts, "recurrence alone", recurrence, recurrence, seed)
-        turn = seed // len(KINDS)
-        if turn % 10:  # at short times an inversion takes thousands of nodes
-            continue
-        compare(counts, "recurrence / transform", recurrence, by_riccati(model, x), seed)
+        is_thorough = seed // len(KINDS) % 10 == 0 and slow
+        rtol = 1e-6 if is_thorough else 1e-3
+        for form in ["Riccati", *["slabs"] * slow, *["modes"] * (slow and kind == "on-off")]:
+            estimate = by_transform(model, on_off, x, form, rtol)
+            check(f"recurrence / {form}, {rtol:g}", recurrence, estimate, rtol)
         if not slow:
             continue
-        if turn % 50 == 0:
-            compare(counts, "recurrence / slabs", recurrence, by_slabs(model, x), seed)
-        if kind in ("plain", "sparse", "on-off"):
-            compare(counts, "doubling / Table 1", doubling, by_table(model, levels), seed)
+        if is_thorough:
+            check("slabs / fractions", *at_one_node(*long_chain(seed)))
+        if (model[1] != model[2]).all():
+            check("doubling / Table 1", doubling, by_table(model, levels))
         slopes = [transient_slopes(model, x[2])]
         slopes += [long_run_slopes(model, levels[2])] if kind != "near-critical" else []
         for gradient, difference, value in slopes:
@@ -187,6 +209,6 @@ if __name__ == "__main__":
     count, first = map(int, [*sys.argv[1:], 0][:2])
     found = run(range(first, first + count))
     outcomes = ("points", "flagged", "underestimated", *FAULTS)
-    print(f"{'':26}" + "".join(f"{outcome:>16}" for outcome in outcomes))
+    print(f"{'':30}" + "".join(f"{outcome:>16}" for outcome in outcomes))
     for name in dict.fromkeys(name for name, _ in found):
-        print(f"{name:26}" + "".join(f"{found[name, outcome]:16,}" for outcome in outcomes))
+        print(f"{name:30}" + "".join(f"{found[name, outcome]:16,}" for outcome in outcomes))
