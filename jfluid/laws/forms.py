@@ -104,7 +104,7 @@ def _rivals(problem: Problem, has_modes: bool) -> dict[Attempt, float]:
     works = {_MODES: kernels.on_off(problem).work(kernels.TYPICAL_POINTS)} if has_modes else {}
     if problem.has_one_edge:
         works[_FRACTIONS] = kernels.node_work(kernels.fractions, problem, problem.states)
-        works[_FINE_FRACTIONS] = kernels.node_work(kernels.fine_fractions, problem, problem.states)
+        works[_FINE_FRACTIONS] = works[_FRACTIONS]  # it follows at once
     if not has_modes:
         works[_DOUBLING] = kernels.node_work(_doubling_kernel(problem), problem, problem.states)
     return works

@@ -12,10 +12,11 @@ part, so a jump or a kink shows even where it falls exactly on t.
 Aliasing, e^{−A} f(3t), swamps a tail that is still growing, and more nodes do not reveal it. It
 is estimated from F on the real axis: f(τ) <= e^{στ} σ F(σ) for any σ > 0 if f does not fall.
 
-Rounding is the noise of F, magnified by e^{A/2}.
+Rounding is the noise of F, magnified by e^{A/2}. It swamps a function that was far larger
+earlier. Nodes l times as dense make that e^{A/2l} (Choudhury, Lucantoni and Whitt 1994).
 
-The nodes double, or the damping A rises, as the points that miss their tolerance require, and
-each point keeps its best result.
+The series doubles, or A or l rises, as the points that miss their tolerance require, and each
+point keeps its best result.
 """
 
 from collections.abc import Callable
@@ -39,19 +40,21 @@ BLOCK = 48
 _PROBES = np.array([0.02, 0.08, 0.2, 0.4])  # σt / A
 _LENGTHS = 2.0 ** np.arange(8)
 _MOST_DAMPING = 400.0
+_DENSITY, _DENSE_DAMPING = 8.0, 36.0
 _JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
 
 
 class _Round(NamedTuple):
-    """One damping. The sums are kept for every length of the series, so no node is taken twice."""
+    """One A and l. The sums are kept for every length of the series, so no node is taken twice."""
 
     damping: Float[Array, ""]
+    density: Float[Array, ""]
     lengths: Float[Array, " lengths"]  # in blocks
     taken: Float[Array, ""]
     series: Float[Array, "lengths points"]
     change: Complex[Array, "lengths points"]  # between the two filters
     rounding: Float[Array, "lengths points"]
-    aliasing: Values
+    probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
 
 class _State(NamedTuple):
@@ -62,29 +65,32 @@ class _State(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _fresh(damping: Array, fewest: float, most: Array, like: Values) -> _Round:
+def _fresh(damping: Array, density: Array, fewest: Array, most: Array, like: Values) -> _Round:
     zero, lengths = jnp.zeros((len(_LENGTHS), len(like))), jnp.clip(_LENGTHS, fewest, most)
-    return _Round(damping, lengths, jnp.zeros(()), zero, zero.astype(complex), zero, zero[0])
+    sums = zero, zero.astype(complex), zero, zero[: len(_PROBES)]
+    return _Round(damping, density, lengths, jnp.zeros(()), *sums)
 
 
 def _add_block(transform: Transform, t: Array, now: _Round) -> _Round:
     k = now.taken * BLOCK + np.arange(BLOCK) - len(_PROBES)
     n, probe = now.lengths[:, None] * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
-    values, noise = transform(jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / t)
+    nodes = jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / (t * now.density)
+    values, noise = transform(nodes)
+    probes = jnp.abs(lax.stop_gradient(nodes[:, None] * values)[: len(_PROBES)])
 
     width = n / 18
     centres = (n - 6.8 * width) * np.array([[[1.0]], [[0.7]]])
-    terms = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1 - 2 * (k % 2)))
+    terms = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1))
     wide, narrow = erfc((k - centres) / (width * np.sqrt(2))) / 2 * terms
-    scale, fixed = jnp.exp(now.damping / 2) / t, lax.stop_gradient(values)
-    bounds = (probe * jnp.exp(3 * probe - now.damping))[: len(_PROBES), None] / t
-    aliasing = 2 * (bounds * jnp.abs(fixed[: len(_PROBES)])).min(0)
+    values *= jnp.exp(1j * np.pi * (k / now.density % 2))[:, None]
+    scale = jnp.exp(now.damping / (2 * now.density)) / (t * now.density)
     return now._replace(
         taken=now.taken + 1,
         series=now.series + scale * (wide @ values.real),
-        change=now.change + lax.stop_gradient(scale) * ((wide - narrow) @ fixed),
-        rounding=now.rounding + lax.stop_gradient(scale * (jnp.abs(wide) @ noise)),
-        aliasing=jnp.where(now.taken == 0, lax.stop_gradient(aliasing), now.aliasing),
+        change=now.change
+        + lax.stop_gradient(scale) * ((wide - narrow) @ lax.stop_gradient(values)),
+        rounding=now.rounding + lax.stop_gradient(scale * (wide @ noise)),
+        probes=jnp.where(now.taken == 0, probes, now.probes),
     )
 
 
@@ -107,7 +113,9 @@ def invert(
         now = _add_block(transform, t, state.round)
         index = (now.lengths < now.taken).sum()
         series, change, rounding = now.series[index], now.change[index], now.rounding[index]
-        truncation, aliasing = _JUMP_FACTOR * jnp.abs(change), now.aliasing
+        truncation = _JUMP_FACTOR * jnp.abs(change)
+        growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
+        aliasing = 2 * (growth[:, None] * now.probes).min(0)
         if falls:
             aliasing = lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(series))
         error, is_whole = truncation + aliasing + rounding, now.taken == now.lengths[index]
@@ -124,14 +132,18 @@ def invert(
         damping = jnp.minimum(
             now.damping + jnp.clip(needed, now.damping / 2.5, now.damping), _MOST_DAMPING
         )
-        damp = aliased.any() & (damping > now.damping) & (left > 0)
-        following = _fresh(damping, 2.0, left, value)
+        damp = aliased.any() & (damping > now.damping) & (left >= now.density)
+        fallen = missed & (rounding > allowed / 3) & (now.probes[1] > now.probes[0])
+        thicken = fallen.any() & ~damp & (now.density == 1) & (left >= _DENSITY)
+        damping = jnp.where(thicken, _DENSE_DAMPING, damping)
+        density = jnp.where(thicken, _DENSITY, now.density)
+        following = _fresh(damping, density, jnp.maximum(density, 2), left, value)
         now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
-        new = _State(now, value, error, left, longer | damp)
+        new = _State(now, value, error, left, longer | damp | thicken)
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
-    first = _fresh(damping, 1.0, jnp.array(float(most_blocks)), offset)
+    first = _fresh(damping, jnp.ones(()), jnp.ones(()), jnp.array(float(most_blocks)), offset)
     unknown = jnp.full_like(offset, jnp.inf)
     start = _State(
         first, jnp.zeros_like(offset), unknown, jnp.array(float(most_blocks)), wanted.any()
