@@ -17,8 +17,8 @@ from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity, Steps
 from jfluid.methods.riccati import Slab, Vector
 from jfluid.methods.slabs import Medium, Range
 from jfluid.numerics.mmatrix import inverse
+from jfluid.numerics.precision import ROUNDOFF
 
-_NOISE = 3e-13  # the thin slabs' error differs from node to node
 _HORIZONS = 6  # aliasing sees 3t and 5t
 
 
@@ -77,7 +77,7 @@ class SlabKernel(Kernel):
         medium, heights, up = Medium(self.generator, s, net), self._heights(t), net > 0
         if quantity == "arriving":
             value = alpha @ inverse(self.generator + 0 * s, s + 0 * net) @ self.rates
-            return value.reshape(1, 1), _NOISE * jnp.abs(value).reshape(1, 1)
+            return value.reshape(1, 1), 64 * ROUNDOFF * jnp.abs(value).reshape(1, 1)
         groups = quantity if isinstance(quantity, int) else "state" if quantity == "joint" else 0
         waiting, entering, spans = flow(medium, alpha, heights, jnp.zeros_like(up), groups)
         bottom, top = jnp.where(up, 0, waiting), jnp.where(up, waiting, 0)
@@ -103,7 +103,7 @@ class SlabKernel(Kernel):
             else:
                 value = top + jnp.where(is_low, reading.above[0] + totals[1], reading.above[1])
                 value = jnp.where(x[:, None] < 0, bottom + totals.sum(0) + top, value)
-        return value, _relative_noise(medium, heights) * jnp.abs(value)
+        return value, _noise(s, value, slabs.coarseness(medium, heights.max()))
 
     def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
         """A path on which the chain never jumps crosses each level at a fixed time."""
@@ -132,8 +132,11 @@ class SlabKernel(Kernel):
         return 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
 
 
-def _relative_noise(medium: Medium, heights: Float[Array, " 2"]) -> Float[Array, ""]:
-    return _NOISE + slabs.coarseness(medium, heights.max()) / 12
+def _noise(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:
+    """A typical error. The inversion adds up hundreds of them, as if all had one sign."""
+    size = jnp.abs(value)
+    depth = jnp.abs(jnp.log(jnp.clip(size * jnp.abs(s), 1e-20, 1.0)))
+    return size * (4 + depth) * (8 * ROUNDOFF + coarseness / 12)
 
 
 class PassageKernel(SlabKernel):
@@ -142,7 +145,7 @@ class PassageKernel(SlabKernel):
     to: Float[Array, ""]
 
     def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
-        """The transforms of the mass absorbed, of the rest, of that at the top, and the noise."""
+        """The transforms of the mass absorbed, the rest and that at the top; the coarseness."""
         alpha, net, _, level, buffer = self.start
         rising, medium = self.to > level, Medium(self.generator, s, net)
         room = jnp.where(buffer - level <= reach, buffer - level, reach)
@@ -153,13 +156,18 @@ class PassageKernel(SlabKernel):
         waiting, entering, spans = flow(medium, alpha, heights, absorbing)
         rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
         top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
-        return jnp.where(absorbing, waiting, 0).sum(), rest, top, _relative_noise(medium, heights)
+        return (
+            jnp.where(absorbing, waiting, 0).sum(),
+            rest,
+            top,
+            slabs.coarseness(medium, heights.max()),
+        )
 
     def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
         reach = lax.stop_gradient(_HORIZONS * t * jnp.maximum(self.start.net.max(), 0))
-        absorbed, rest, _, noise = self._masses(s, reach)
+        absorbed, rest, _, coarseness = self._masses(s, reach)
         value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed}[str(quantity)]
-        noise *= jnp.abs(value)
+        noise = _noise(s, value, coarseness)
         if quantity == "pdf":
             size, time = self.direct()
             value -= size @ jnp.exp(-s * time)

@@ -21,7 +21,6 @@ from jfluid.numerics.products import product
 from jfluid.numerics.tracing import any_in_batch
 
 MOST_LEVELS = 80
-_THIN = 2.0**-20  # of the shortest distance that the content travels between two jumps
 
 
 class Medium(NamedTuple):
@@ -34,6 +33,11 @@ class Medium(NamedTuple):
     @property
     def up(self) -> Bool[Array, " states"]:
         return self.net > 0
+
+    @property
+    def thin(self) -> float:
+        """Its share of the shortest distance. At a complex s, inversion magnifies the error."""
+        return 2.0**-24 if jnp.iscomplexobj(self.s) else 2.0**-20
 
     def exits(self) -> Float[Array, " states"]:
         return lax.stop_gradient(jnp.abs(off_diagonal(self.rates).sum(1) + self.s))
@@ -83,7 +87,7 @@ def raised(time: Inexact[Array, "*b powers"], by: Float[Array, ""]) -> Inexact[A
 def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) -> Range:
     """A range of levels. Time is split by "state", or weighted by level^0 to level^groups."""
     thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))
-    wanted = jnp.log2(lax.stop_gradient(thickness) / (_THIN * medium.shortest()))
+    wanted = jnp.log2(lax.stop_gradient(thickness) / (medium.thin * medium.shortest()))
     wanted += 20 * (medium.net == 0).any()  # entering in a zero-rate state is only first order
     levels = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, MOST_LEVELS).astype(int)
     h, up = thickness * jnp.ldexp(1.0, -levels), medium.up
@@ -163,4 +167,4 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
 def coarseness(medium: Medium, thickness: Float[Array, ""]) -> Float[Array, ""]:
     """The relative error of the thin slabs, which shows only if the levels run out."""
     share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-MOST_LEVELS
-    return jnp.maximum(share, _THIN) ** 2 + share * (medium.net == 0).any()
+    return jnp.maximum(share, medium.thin) ** 2 + share * (medium.net == 0).any()
