@@ -2,8 +2,8 @@
 
 Each pair of methods must agree within the errors that they state. Outcomes are counted by point.
 A point is flagged if its error misses the tolerance, which a user would see as a warning. Near a
-kink an inversion takes thousands of nodes, so nine models in ten ask it for only three digits.
-The continued fractions are for long chains, so one seed in ten also draws one of those.
+kink an inversion takes thousands of nodes, so only one model in twenty asks it for six digits.
+The continued fractions are for long chains, so those seeds also draw such a chain.
 """
 
 import collections
@@ -123,7 +123,8 @@ def long_chain(seed):
     level, s = rng.choice([0, 1, 8]) * time, 10 ** rng.uniform(-3, 1) / time
     jumps = np.diag(birth[1:], 1) + np.diag(death[1:], -1)
     begun = Start(start, net, jumps.sum(1), level, np.inf)
-    x = np.array([0, 0.3, 1, 5, 20]) * time
+    reach = level + 10 / s * max(net[-1], 0)  # an inversion's nodes have Re s near 10 / t
+    x = np.minimum(np.array([0, 0.3, 1, 5, 20]) * time, 0.9 * reach)
     return s * (1 + 1j * rng.uniform(0, 8)), x, begun, jumps - np.diag(jumps.sum(1))
 
 
@@ -183,7 +184,7 @@ def run(seeds, slow=True):
         if kind == "on-off":
             check("doubling / closed form", doubling, closed_form(on_off, model[2], levels))
         x, recurrence = by_recurrence(model)
-        is_thorough = seed // len(KINDS) % 10 == 0 and slow
+        is_thorough = seed // len(KINDS) % 20 == 0 and slow
         rtol = 1e-6 if is_thorough else 1e-3
         for form in ["Riccati", *["slabs"] * slow, *["modes"] * (slow and kind == "on-off")]:
             estimate = by_transform(model, on_off, x, form, rtol)

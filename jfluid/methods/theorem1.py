@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jfluid.methods.row import Uniformized, coefficients, next_row
 from jfluid.numerics import bernstein, poisson, sweeps
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.tracing import any_in_batch
+from jfluid.numerics.tracing import any_in_batch, when
 
 EPOCH = 16
 """Rows between two checkpoints of reverse mode, and between two tests of whether to go on."""
@@ -37,6 +37,7 @@ class Problem(NamedTuple):
     net: Float[AnyArray, " states"]
     edges: Float[AnyArray, " triangles+1"]  # 0, then the positive net rates in rising order
     mean_steps: Float[AnyArray, " times"]  # λt
+    first: Int[AnyArray, ""]  # the terms before this row may be left out
     rows: Int[AnyArray, ""]  # the series is cut before this row
     complement: Bool[AnyArray, ""]  # compute P(Q_t <= x)
     settle: Float[AnyArray, "2"] | None  # rtol and atol of the stationarity test, if it is on
@@ -63,7 +64,10 @@ def _accumulate(problem: Problem, state: State, laws: Array, rows: Array) -> Sta
         degree, weight, row = term
         return bernstein.elevate(total, degree) + weight[:, None, None, None] * row, None
 
-    total = lax.scan(add, state.total, (n, weights, rows))[0]
+    def add_all() -> Array:
+        return lax.scan(add, state.total, (n, weights, sweeps.untile(rows)))[0]
+
+    total = when(n[-1] >= problem.first, add_all, state.total)
     return state._replace(n=state.n + EPOCH, total=total, mass=state.mass + weights.T @ laws)
 
 
@@ -96,19 +100,22 @@ def advance(problem: Problem, state: State, stop: Int[Array, ""]) -> State:
     def compute(state: State) -> State:
         def step(carry: tuple[Array, Array], n: Array) -> tuple[tuple, tuple]:
             law, row = carry
+            # Reading the old row, not the new one, keeps XLA from computing a row twice. Reading
+            # it first lets the new one take its place, with no copy.
+            reading = grouped(row)
+            law += 0 * lax.stop_gradient(reading.ravel()[0])
             bottom = jnp.where(problem.complement, 0.0, law)
             new = next_row(model, row, n, bottom, law - bottom)
-            # Reading the old row, not the new one, keeps XLA from computing a row twice.
-            return (problem.chain.step(law), new), (grouped(law), grouped(row))
+            return (problem.chain.step(law), new), (grouped(law), reading)
 
         numbers = state.n + jnp.arange(EPOCH)
         (law, row), (laws, rows) = lax.scan(step, (state.law, state.row), numbers)
-        rows = sweeps.untile(jnp.concatenate([rows[1:], grouped(row)[None]]))
+        rows = jnp.concatenate([rows[1:], grouped(row)[None]])
         state = _accumulate(problem, state._replace(law=law, row=row), laws, rows)
-        return state if problem.settle is None else _detect(problem, state, rows)
+        return state if problem.settle is None else _detect(problem, state, sweeps.untile(rows))
 
     def repeat(state: State) -> State:
-        law, row = grouped(state.law), sweeps.untile(grouped(state.row))
+        law, row = grouped(state.law), grouped(state.row)
         return _accumulate(problem, state, jnp.stack([law] * EPOCH), jnp.stack([row] * EPOCH))
 
     @jax.checkpoint

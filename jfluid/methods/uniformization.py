@@ -181,7 +181,9 @@ def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
 
 
 def _budget(tolerance: Tolerance) -> float:
-    """A share of atol. Cutting the series and the triangles take one each, and the states 2.5."""
+    """A share of atol. Cutting the series and the triangles take one each, its start 0.5,
+    and the states 2.5.
+    """
     return min(max(tolerance.atol, _SMALLEST_ATOL), 1.0) / 6
 
 
@@ -218,11 +220,14 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
         rows, most = _rows_needed(rate * horizon, budget, options.max_steps)
         net, edges = _edges(model.net[kept])
 
-    triangles = len(edges) - 1
+    triangles, first = len(edges) - 1, 0
     if can_prune:
         chain, start = _planning_chain(model, rate, kept)
         stages, cut = pruning.plan(chain, start, visible(net), visible(edges), most, budget)
-        dropped += cut
+        t = visible(model.t)  # a time of 0 needs no term, but its derivative does
+        earliest = t[(t > 0) | is_traced(model.t)].min(initial=horizon)
+        first = poisson.terms_to_skip(float(rate * earliest), budget / 2)
+        dropped += cut + (budget / 2 if first else 0.0)
     elif is_traced(rows) and most <= DEFAULT_ROWS:
         stages = [Stage(triangles, pruning.row_length(most))]
     elif len(kept) * triangles * most**2 > 4 * pruning.STAGE_COST:
@@ -236,6 +241,7 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
         net=net,
         edges=edges,
         mean_steps=rate * model.t,
+        first=np.asarray(first),
         rows=rows,
         complement=np.False_,
         settle=np.array(tolerance) / 4 if options.detect_stationarity else None,

@@ -64,6 +64,11 @@ def largest_mean(terms: int, tolerance: float) -> float:
     return max(bisect.bisect(range(1, terms), terms, key=lambda m: terms_needed(m, tolerance)), 0)
 
 
+def terms_to_skip(mean: float, tolerance: float) -> int:
+    """A k with P(N < k) within the tolerance: the lower tail is lighter than a Gaussian's."""
+    return max(int(mean - math.sqrt(-2 * mean * math.log(tolerance))), 0)
+
+
 def terms_needed(mean: float, tolerance: float) -> int:
     """The least k whose `tail_bound` is within the tolerance."""
 
