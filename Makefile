@@ -17,7 +17,7 @@ lint: .venv/.has-lint
 	$(BIN)/mypy
 
 benchmark: .venv/.has-benchmark
-	for name in recurrence stationary transform planning start_up; do \
+	for name in recurrence stationary transform planning start_up growth; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
 
 .venv/.has-package: pyproject.toml

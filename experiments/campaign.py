@@ -19,6 +19,7 @@ from jfluid.laws import kernels
 from jfluid.methods.inversion import Inverted
 from jfluid.methods.kernel import Start
 from jfluid.methods.solution import Tolerance
+from jfluid.models.finite import Ladder
 
 STATES, LONG = 5, 48
 KINDS = ("plain", "stiff", "near-critical", "sparse", "tied and zero", "on-off")
@@ -121,17 +122,17 @@ def long_chain(seed):
     net = np.sort(np.round(rng.uniform(-3, 3, LONG), rng.integers(4)))
     start = np.eye(LONG)[rng.integers(LONG)] if seed % 4 else rng.dirichlet(np.ones(LONG))
     level, s = rng.choice([0, 1, 8]) * time, 10 ** rng.uniform(-3, 1) / time
-    jumps = np.diag(birth[1:], 1) + np.diag(death[1:], -1)
-    begun = Start(start, net, jumps.sum(1), level, np.inf)
+    birth, death = np.append(birth[1:], 0), np.append(0, death[1:])
+    begun = Start(start, net, birth + death, level, np.inf)
     reach = level + 10 / s * max(net[-1], 0)  # an inversion's nodes have Re s near 10 / t
     x = np.minimum(np.array([0, 0.3, 1, 5, 20]) * time, 0.9 * reach)
-    return s * (1 + 1j * rng.uniform(0, 8)), x, begun, jumps - np.diag(jumps.sum(1))
+    return s * (1 + 1j * rng.uniform(0, 8)), x, begun, Ladder(birth, death, net)
 
 
 @jax.jit
-def at_one_node(s, x, start, generator):
+def at_one_node(s, x, start, source):
     """By slabs and by continued fractions: the transform, as a share of its largest size."""
-    forms = (make(start, generator, start.net) for make in (kernels.slabs, kernels.fractions))
+    forms = (form.make(start, source) for form in (kernels.SLABS, kernels.FRACTIONS))
     both = (form.at(s, "sf", x, 30 / s.real) for form in forms)
     return [(jnp.abs(value[:, 0]) * s.real, noise[:, 0] * s.real) for value, noise in both]
 

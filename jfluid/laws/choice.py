@@ -70,7 +70,7 @@ def _can_recur(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
 def _can_stack(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
     """Slabs lose fewer digits than the Riccati equation, which serves a plain start first."""
     applies = is_seen and problem.is_plain
-    return np.bool_(applies and forms.block_work(kernels.slabs, problem, tolerance) < _RESCUE_WORK)
+    return np.bool_(applies and forms.block_work(kernels.SLABS, problem, tolerance) < _RESCUE_WORK)
 
 
 def solve(problem: Problem, times: Times, tolerance: Tolerance, method: Any) -> Solution:

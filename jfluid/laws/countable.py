@@ -23,6 +23,7 @@ class _Truncating:
 
     def __call__(self, inputs: tuple, levels: int) -> Solution:
         queue, *others = inputs
+        checks.require_states(levels, "With this max_levels, the chain")
         fine, level = queue.source._truncated(levels)
         sources = fine, truncation.coarser(fine, level)
         return Compared(*(self.solve(queue._with(source=source), *others) for source in sources))

@@ -1,12 +1,13 @@
 """Which forms of the transform serve a finite chain, and in which order they are tried."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jfluid.laws import kernels, likely
-from jfluid.laws.kernels import Maker, Problem
+from jfluid.laws.kernels import Form, Problem
 from jfluid.methods.combined import either
 from jfluid.methods.inversion import Inverted
 from jfluid.methods.retrying import Attempt, Retried, Times
@@ -14,36 +15,34 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.numerics import laplace
 from jfluid.numerics.tracing import backend, is_tracing, known
 
+_TYPICAL_POINTS = 32
 _LAST_RESORT_WORK = 1e12  # nanoseconds for one time, after the quicker forms have failed
 # Under a trace every branch is compiled, and takes its memory even if it never runs. So a small
 # chain gets one form of the transform, and a large one does without slabs.
 _FEW_STATES, _MOST_TRACED_STATES = 16, 256
 
 
-def _on_likely_states(make: Maker) -> Callable[[Problem, Times, Tolerance], Solution]:
-    return lambda problem, times, tolerance: likely.inverted(make, problem, times, tolerance)
+def _on_likely_states(form: Form) -> Callable[[Problem, Times, Tolerance], Solution]:
+    return functools.partial(likely.inverted, form)
 
 
-by_slabs = _on_likely_states(kernels.slabs)
-"""The form that serves every case, and loses the fewest digits."""
-
-
-def block_work(make: Maker, problem: Problem, tolerance: Tolerance) -> float:
+def block_work(form: Form, problem: Problem, tolerance: Tolerance) -> float:
     """The nanoseconds that one time takes at least, on the likely states."""
-    return laplace.BLOCK * kernels.node_work(
-        make, problem, len(likely.states(problem, tolerance)[0])
-    )
+    return laplace.BLOCK * form.work(len(likely.states(problem, tolerance)[0]), _TYPICAL_POINTS)
 
 
-def _doubling_kernel(problem: Problem) -> Maker:
-    return kernels.riccati if known(problem.is_plain) else kernels.slabs
+by_slabs = _on_likely_states(kernels.SLABS)
+
+
+def _doubling_form(problem: Problem) -> Form:
+    return kernels.RICCATI if known(problem.is_plain) else kernels.SLABS
 
 
 def _by_doubling(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
     is_plain, states = problem.is_plain, problem.states
 
     def from_empty(problem: Problem) -> Solution:
-        return likely.inverted(kernels.riccati, problem, times & is_plain, tolerance)
+        return likely.inverted(kernels.RICCATI, problem, times & is_plain, tolerance)
 
     if known(is_plain) is None and states <= _FEW_STATES:
         return by_slabs(problem, times, tolerance)
@@ -56,26 +55,26 @@ def _by_doubling(problem: Problem, times: Times, tolerance: Tolerance) -> Soluti
 def _can_double(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
     if not is_seen:
         return np.bool_(problem.states <= _MOST_TRACED_STATES)
-    return np.bool_(block_work(_doubling_kernel(problem), problem, tolerance) < _LAST_RESORT_WORK)
+    return np.bool_(block_work(_doubling_form(problem), problem, tolerance) < _LAST_RESORT_WORK)
 
 
 def _by_modes(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:
     return Inverted(kernels.on_off(problem), problem.t, times, tolerance)
 
 
-def _fractions(make: Maker, under_a_trace: bool) -> Attempt:
+def _fractions(form: Form, under_a_trace: bool) -> Attempt:
     def beats_doubling(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
         if not is_seen:
             return np.bool_(under_a_trace and problem.states > _MOST_TRACED_STATES)
-        own, other = (block_work(m, problem, tolerance) for m in (make, _doubling_kernel(problem)))
+        own, other = (block_work(f, problem, tolerance) for f in (form, _doubling_form(problem)))
         return np.bool_(own < other)
 
-    return Attempt(_on_likely_states(make), beats_doubling)
+    return Attempt(_on_likely_states(form), beats_doubling)
 
 
 _MODES = Attempt(_by_modes)
-_FRACTIONS = _fractions(kernels.fractions, True)
-_FINE_FRACTIONS = _fractions(kernels.fine_fractions, False)
+_FRACTIONS = _fractions(kernels.FRACTIONS, True)
+_FINE_FRACTIONS = _fractions(kernels.FINE_FRACTIONS, False)
 _DOUBLING = Attempt(_by_doubling, _can_double)
 
 
@@ -101,12 +100,12 @@ def _takes_closed_form(problem: Problem) -> bool:
 
 def _rivals(problem: Problem, has_modes: bool) -> dict[Attempt, float]:
     """The forms that may come first, and the nanoseconds of a node on all the states."""
-    works = {_MODES: kernels.on_off(problem).work(kernels.TYPICAL_POINTS)} if has_modes else {}
+    works = {_MODES: kernels.on_off(problem).work(_TYPICAL_POINTS)} if has_modes else {}
     if problem.has_one_edge:
-        works[_FRACTIONS] = kernels.node_work(kernels.fractions, problem, problem.states)
+        works[_FRACTIONS] = kernels.FRACTIONS.work(problem.states, _TYPICAL_POINTS)
         works[_FINE_FRACTIONS] = works[_FRACTIONS]  # it follows at once
     if not has_modes:
-        works[_DOUBLING] = kernels.node_work(_doubling_kernel(problem), problem, problem.states)
+        works[_DOUBLING] = _doubling_form(problem).work(problem.states, _TYPICAL_POINTS)
     return works
 
 

@@ -2,23 +2,29 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfluid.methods import on_off_kernel, on_off_modes
+from jfluid.methods import (
+    birth_death_kernel,
+    on_off_kernel,
+    on_off_modes,
+    riccati_kernel,
+    slab_kernel,
+)
 from jfluid.methods.birth_death_kernel import BirthDeathKernel
 from jfluid.methods.kernel import Kernel, Start
 from jfluid.methods.on_off_kernel import OnOffKernel
 from jfluid.methods.riccati_kernel import RiccatiKernel
 from jfluid.methods.slab_kernel import SlabKernel
 from jfluid.models.finite import FiniteSource, OnOff
-from jfluid.models.generator import birth_and_death
 from jfluid.models.queue import FluidQueue
 from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import (
     as_constant,
@@ -28,10 +34,12 @@ from jfluid.numerics.tracing import (
     visible,
 )
 
-TYPICAL_POINTS = 32
 
-Maker = Callable[[Start, AnyArray, AnyArray], Kernel]
-"""A kernel from the start, the generator and the input rates."""
+class Form(NamedTuple):
+    """A transform that works on any part of a chain."""
+
+    make: Callable[[Start, FiniteSource], Kernel]
+    work: Callable[[int, int], float]  # about the nanoseconds of a node, by states and points
 
 
 class Problem(Record):
@@ -72,7 +80,7 @@ def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array
 
 def _has_one_edge(queue: FluidQueue, source: FiniteSource, start: Start) -> bool:
     """Whether a birth and death chain is known to drain in its lowest states, with no limit."""
-    if known(start.buffer) != np.inf or not source._is_birth_death:
+    if known(start.buffer) != np.inf or source._birth_and_death() is None:
         return False
     if (net := known(start.net)) is not None:
         return bool((np.diff(1 * (net > 0)) >= 0).all())
@@ -81,22 +89,28 @@ def _has_one_edge(queue: FluidQueue, source: FiniteSource, start: Start) -> bool
     return bool(rises) and queue._has_constant_capacity
 
 
-def riccati(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
-    """For an unlimited buffer that starts empty."""
-    return RiccatiKernel(start, generator)
+def dense_generator(source: FiniteSource) -> Float[Array, "states states"]:
+    """The generator, unless even the leanest doubling would not fit."""
+    require_memory(32 * source._size**2, f"The transform, with {source._size:,} states,")
+    return source.generator
 
 
-def slabs(start: Start, generator: AnyArray, rates: AnyArray) -> Kernel:
-    """For any buffer and level."""
-    return SlabKernel(start, generator, rates)
+def _fractions(nodes: int) -> Form:
+    def make(start: Start, source: Any) -> Kernel:
+        birth, death = source._birth_and_death()
+        return BirthDeathKernel(start, birth, death, nodes)
+
+    return Form(make, functools.partial(birth_death_kernel.work, nodes))
 
 
-def fractions(start: Start, generator: AnyArray, rates: AnyArray, nodes: int = 3072) -> Kernel:
-    """For a birth and death chain with one edge, from any level."""
-    return BirthDeathKernel(start, *birth_and_death(generator), nodes)
+RICCATI = Form(lambda start, c: RiccatiKernel(start, dense_generator(c)), riccati_kernel.work)
+"""For an unlimited buffer that starts empty."""
 
+SLABS = Form(lambda start, c: SlabKernel(start, dense_generator(c), c.rates), slab_kernel.work)
+"""For any buffer and level. It loses the fewest digits."""
 
-fine_fractions = functools.partial(fractions, nodes=6144)
+FRACTIONS, FINE_FRACTIONS = _fractions(3072), _fractions(6144)
+"""For a birth and death chain with one edge and an unlimited buffer, from any level."""
 
 
 @as_constant
@@ -127,9 +141,3 @@ def on_off(problem: Problem, dominant_only: bool = False) -> OnOffKernel:
     return OnOffKernel(
         problem.start, model, peak, problem.is_plain, source.n, simple, limited, dominant_only
     )
-
-
-def node_work(make: Maker, problem: Problem, states: int) -> float:
-    """The nanoseconds that one node takes on so many states."""
-    blank = np.broadcast_to(0.0, (states, states))
-    return make(problem.start, blank, blank[0]).work(TYPICAL_POINTS)

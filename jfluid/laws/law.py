@@ -14,6 +14,7 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.models import checks
 from jfluid.models.start import as_points
 from jfluid.numerics.arrays import Numbers
+from jfluid.numerics.limits import MAX_ORDER
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
 
@@ -73,6 +74,8 @@ class Law(Record):
     def moment(self, k: int) -> Float[Array, "..."]:
         """E[X^k], for a whole number k."""
         k = checks.as_count(k, "k", least=0)
+        if k > MAX_ORDER:
+            raise ValueError(f"k is {k:,}, and the limit on the order of a moment is {MAX_ORDER}.")
         if k == 0:
             return self.sf(-1.0)
         unit = self._per_time(self._solution.scale()) ** k
@@ -123,12 +126,12 @@ class Law(Record):
         return Estimate(*map(cropped, estimate))
 
     def _probabilities(self, p: Numbers) -> Any:
-        p = as_points(p, "p", len(self._valid))
+        p = as_points(p, "p", math.prod(self._shape))
         checks.require(p, "p", lambda v: (v >= 0) & (v <= 1), "a probability, from 0 to 1")
         return p
 
     def _levels(self, x: Numbers) -> tuple[Any, Any]:
-        x = as_points(x, "x", len(self._valid))
+        x = as_points(x, "x", math.prod(self._shape))
         checks.require(x, "x", lambda v: v == v, "a number")
         valid = self._per_time(self._valid, len(self._shape) + x.ndim)
         return x, valid & (visible(x) == visible(x))

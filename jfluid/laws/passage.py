@@ -78,5 +78,6 @@ class _Solver:
         problem = kernels.problem_of(queue, as_initial(initial, queue), level, level)
         source = problem.source
         return Passage(
-            PassageKernel(problem.start, source.generator, source.rates, to), self.tolerance
+            PassageKernel(problem.start, kernels.dense_generator(source), source.rates, to),
+            self.tolerance,
         )

@@ -166,7 +166,7 @@ def by_doubling(queue: FluidQueue) -> phase_type.PhaseType:
     """The law for a finite chain and an unlimited buffer."""
     environment = queue._environment()
     source = environment.source
-    limits.require_memory(24 * source._size**2, f"Doubling on {source._size:,} states", "")
+    limits.require_memory(24 * source._size**2, f"Doubling on {source._size:,} states")
     return phase_type.content(source.generator, source._equilibrium(), environment.net)
 
 
@@ -193,7 +193,7 @@ class _ByTable:
         chain, rate = uniformization.per_unit_of_content(environment.source._links(), net)
         inputs = chain, rate, environment.source._equilibrium(), net
         most = bucket(min(max(self.max_steps or _MOST_ROWS, 32), limits.MAX_STEPS))
-        limits.require_memory(20 * len(net) * most, f"The recurrence, with {most:,} steps,", "")
+        limits.require_memory(20 * len(net) * most, f"The recurrence, with {most:,} steps,")
         if is_tracing() or known(net) is None or known(rate) is None:
             return _table(inputs, most if self.max_steps else _TRACED_ROWS)
         sizes = [rows for rows in (512, 2048, 8192, 16384) if rows < most]

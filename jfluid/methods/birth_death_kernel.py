@@ -119,6 +119,11 @@ def _parts(
     return _Parts(free / -xi, falling / -xi, cycle * reflected)
 
 
+def work(nodes: int, states: int, points: int) -> float:
+    """About how many nanoseconds one node takes."""
+    return nodes * (3000 + 50 * states + 150 * points)
+
+
 class BirthDeathKernel(Kernel):
     """Continued fractions, for a chain whose draining states are its lowest."""
 
@@ -171,4 +176,4 @@ class BirthDeathKernel(Kernel):
         return self.nodes * (stored + 12 * points)
 
     def work(self, points: int) -> float:
-        return self.nodes * (3000 + 50 * len(self.birth) + 150 * points)
+        return work(self.nodes, len(self.birth), points)

@@ -22,6 +22,11 @@ _NUMBERS_AT_ONCE = 2**24
 _MOST_POINTS = 512  # in one inversion
 
 
+def _require_room(kernel: Kernel, points: int) -> None:
+    states = len(kernel.start.net)
+    require_memory(2 * kernel.numbers(points), f"The transform, with {states:,} states,")
+
+
 def _at_time(
     kernel: Kernel,
     quantity: Quantity,
@@ -31,8 +36,8 @@ def _at_time(
     wanted: Bool[Array, " points"],
 ) -> Estimate:
     """One quantity on (points, groups)."""
+    _require_room(kernel, len(x))
     states, numbers = len(kernel.start.net), kernel.numbers(len(x))
-    require_memory(2 * numbers, f"The transform, with {states:,} states,", "")
     groups, steps = (states if quantity == "joint" else 1), kernel.steps(quantity, x, t)
     offset = jnp.zeros(len(x) * groups)
     if steps is not None:
@@ -201,6 +206,7 @@ class Passage(Solution):
 
     @functools.partial(jax.jit, static_argnums=(1, 2))
     def _in_the_end(self, order: int, which: int) -> Estimate:
+        _require_room(self.kernel, 1)
         at_once = self.kernel.to == self.kernel.start.level
         value = jnp.where(at_once, float(which == 1), self.kernel.in_the_end(order)[which])
         return rounded(value[None], jnp.array(1e4))

@@ -20,6 +20,11 @@ from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 
 
+def work(states: int, points: int) -> float:
+    """About how many nanoseconds one node takes."""
+    return 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+
+
 class RiccatiKernel(Kernel):
     """Doubling at a complex s."""
 
@@ -65,8 +70,7 @@ class RiccatiKernel(Kernel):
         return value, noise
 
     def numbers(self, points: int) -> int:
-        return 16 * len(self.generator) * (len(self.generator) + points)
+        return 24 * len(self.generator) * (len(self.generator) + points)
 
     def work(self, points: int) -> float:
-        states = len(self.generator)
-        return 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+        return work(len(self.generator), points)

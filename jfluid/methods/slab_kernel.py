@@ -61,6 +61,11 @@ def flow(
     return Flow(waiting, entering, spans)
 
 
+def work(states: int, points: int) -> float:
+    """About how many nanoseconds one node takes."""
+    return 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
+
+
 class SlabKernel(Kernel):
     """Doubling of slabs at a complex s."""
 
@@ -128,8 +133,7 @@ class SlabKernel(Kernel):
         )
 
     def work(self, points: int) -> float:
-        states = len(self.generator)
-        return 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
+        return work(len(self.generator), points)
 
 
 def _noise(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:

@@ -28,6 +28,7 @@ from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known,
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
 _PARTING = 1e-10
+_TRIAL_ROWS = 4096
 
 
 class Model(NamedTuple):
@@ -174,9 +175,9 @@ def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
     if rows > MAX_STEPS + 1:
         reach = "" if is_traced(mean) else f" to reach λt = {float(mean):.3g}"
         raise ValueError(
-            f"The recurrence needs {rows:,.6g} steps{reach}, and the limit is {MAX_STEPS:,}. Its "
-            f"rows would take over {80 * states * rows / 2**30:,.3g} GB of memory. "
-            "Ask for a shorter time."
+            f"The recurrence needs {float(rows):.3g} steps{reach}, and the limit is "
+            f"{MAX_STEPS:,}. Its rows would take over {80 * states * rows / 2**30:,.3g} GB of "
+            "memory. Ask for a shorter time."
         )
 
 
@@ -207,6 +208,16 @@ def is_prunable(model: Model, options: Recurrence, tolerance: Tolerance) -> bool
     return len(net) * len(np.unique(net[net > 0])) * most**2 > 4 * pruning.STAGE_COST
 
 
+def _require_first_rows(model: Model, options: Recurrence, tolerance: Tolerance, rows: int) -> None:
+    """Planning a long job takes many seconds, and most that are too large show it early."""
+    if rows <= 4 * _TRIAL_ROWS:
+        return
+    try:
+        set_up(model._replace(t=visible(model.t) * _TRIAL_ROWS / rows), options, tolerance)
+    except ValueError as error:
+        raise ValueError(f"Even the start of these {rows:,} steps is too large. {error}") from None
+
+
 def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
     """Size the job for an absolute error of atol."""
     budget, kept, dropped = _budget(tolerance), np.arange(len(model.net)), 0.0
@@ -215,6 +226,7 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
     net, edges = _edges(model.net)
     can_prune = is_prunable(model, options, tolerance)
     if can_prune and most >= poisson.terms_needed(max(float(rate * horizon), 1.0), budget):
+        _require_first_rows(model, options, tolerance, most)
         kept, dropped = _likely_states(model, rate, most, budget)
         rate = uniform_rate(exits[kept], model.t)
         rows, most = _rows_needed(rate * horizon, budget, options.max_steps)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
 from jfluid.models.checks import Flag
-from jfluid.models.finite import Model, Source, Tridiagonal, check_parameters
+from jfluid.models.finite import FiniteSource, Ladder, Model, check_parameters
 from jfluid.numerics.tracing import backend, known, plain
 
 PerState = Callable[[int], ArrayLike] | ArrayLike
@@ -21,7 +21,7 @@ class CountableSource(Model):
     """A chain that is solved on its first levels. Jumps beyond them are left out."""
 
     @abc.abstractmethod
-    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
+    def _truncated(self, levels: int) -> tuple[FiniteSource, np.ndarray]:
         """The first levels as a finite source, and the level of each of its states."""
 
     @abc.abstractmethod
@@ -37,25 +37,24 @@ class CountableSource(Model):
         """Raise if the parameters alone show that the chain has no stationary distribution."""
 
 
-class _Ladder(CountableSource):
+class _OneStep(CountableSource):
     """One state a level, and jumps of one level."""
 
     @abc.abstractmethod
     def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
         """The birth, death and input rates in the given states."""
 
-    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
+    def _truncated(self, levels: int) -> tuple[FiniteSource, np.ndarray]:
         states = np.arange(levels)
         birth, death, rate = self._rates(states)
-        diag = backend(birth, death).diag
-        return Tridiagonal(diag(birth[:-1], 1) + diag(death[1:], -1), rate), states
+        return Ladder(birth * (states < levels - 1), death, rate), states
 
     def _probe(self, level: int) -> tuple[Any, Any]:
         birth, death, rate = self._rates(np.array([level]))
         return birth + death, rate
 
 
-class BirthDeath(_Ladder):
+class BirthDeath(_OneStep):
     """A chain that moves one state up or down.
 
     Args:
@@ -109,7 +108,7 @@ class BirthDeath(_Ladder):
         return tabulate("birth", (self.size or 0) - 1), tabulate("death", 0), tabulate("rate", -1)
 
 
-class PoissonBursts(_Ladder):
+class PoissonBursts(_OneStep):
     """Bursts that arrive as a Poisson process: the M/M/∞ limit of `OnOff`.
 
     Args:
@@ -144,7 +143,7 @@ class PoissonBursts(_Ladder):
         return plain(self.peak) * plain(self.arrival) / plain(self.turn_off)
 
 
-class BusyPeriod(_Ladder):
+class BusyPeriod(_OneStep):
     """One source whose bursts last as long as the busy periods of an M/M/1 queue.
 
     This is the MM1(β, a, b, r) source of Barbot and Sericola. State 0 is silent.

@@ -17,7 +17,6 @@ from jfluid.models.checks import Flag
 from jfluid.models.generator import (
     Links,
     as_generator,
-    birth_and_death,
     check_transition_rates,
     links_of,
     neighbours,
@@ -26,6 +25,7 @@ from jfluid.models.generator import (
     without_diagonal,
 )
 from jfluid.numerics import bernstein, mmatrix
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import as_constant, backend, is_traced, known, on_device, plain
 
 _equilibrium = as_constant(jax.jit(mmatrix.equilibrium))
@@ -59,13 +59,18 @@ class FiniteSource(Model):
     def _size(self) -> int:
         return len(self.rates)
 
-    @property
-    def _is_birth_death(self) -> bool:
-        """Whether only neighbouring states are linked, even if the rates are varied."""
+    def _birth_and_death(self) -> tuple[Any, Any] | None:
+        """The rates to the next state and to the one before, if no others are there or varied."""
         if is_traced(self.generator):
-            return False
-        origin, target = np.nonzero(plain(self.generator))
-        return bool((abs(origin - target) <= 1).all())
+            return None
+        generator = plain(self.generator)
+        if (abs(np.subtract(*np.nonzero(generator))) > 1).any():
+            return None
+        return np.append(generator.diagonal(1), 0), np.append(0, generator.diagonal(-1))
+
+    def _among(self, kept: np.ndarray) -> "FiniteSource":
+        """The chain on these states, without its jumps to the others."""
+        return Source(without_diagonal(self.generator)[np.ix_(kept, kept)], plain(self.rates)[kept])
 
     def _links(self) -> Links:
         return links_of(self.generator)
@@ -107,18 +112,45 @@ class Source(FiniteSource):
         return checks.require_non_negative(self.rates, "rates")
 
 
-class Tridiagonal(Source):
-    """The first states of a birth and death chain. It has no other jumps to differentiate by."""
+class BirthAndDeath(FiniteSource):
+    """A chain that moves one state at a time. It has no other jumps to differentiate by."""
+
+    @abc.abstractmethod
+    def _birth_and_death(self) -> tuple[Any, Any]: ...
 
     @property
-    def _is_birth_death(self) -> bool:
-        return True
+    def generator(self) -> Float[Array, "states states"]:
+        """Entry [i, j] is the rate of jumps from state i to state j."""
+        birth, death = self._birth_and_death()
+        diag = backend(birth, death).diag
+        return on_device(with_diagonal(diag(birth[:-1], 1) + diag(death[1:], -1)))
 
     def _links(self) -> Links:
-        return neighbours(*birth_and_death(self.generator))
+        return neighbours(*self._birth_and_death())
+
+    def _among(self, kept: np.ndarray) -> FiniteSource:
+        birth, death = (rates[kept] for rates in self._birth_and_death())
+        touch = np.diff(kept, prepend=-2, append=-2) == 1
+        return Ladder(birth * touch[1:], death * touch[:-1], plain(self.rates)[kept])
 
 
-class OnOff(FiniteSource):
+class Ladder(BirthAndDeath):
+    """Some states of a birth and death chain. The last birth rate and first death rate are 0."""
+
+    birth: Float[AnyArray, " states"]
+    death: Float[AnyArray, " states"]
+    rates: Float[AnyArray, " states"]
+
+    def _birth_and_death(self) -> tuple[Any, Any]:
+        return plain(self.birth), plain(self.death)
+
+    def _check(self) -> Flag:
+        valid = checks.require_non_negative(self.birth, "birth")
+        valid &= checks.require_non_negative(self.death, "death")
+        return valid & checks.require_non_negative(self.rates, "rate")
+
+
+class OnOff(BirthAndDeath):
     """n independent, identical on-off sources. State i has i of them on.
 
     Args:
@@ -144,13 +176,6 @@ class OnOff(FiniteSource):
         self._check()
 
     @property
-    def generator(self) -> Float[Array, "states states"]:
-        """The generator of the number of active sources."""
-        down, up = self._links().out
-        diag = backend(down).diag
-        return on_device(with_diagonal(diag(up[:-1], 1) + diag(down[1:], -1)))
-
-    @property
     def rates(self) -> Float[Array, " states"]:
         """The input rate in each state."""
         return on_device(plain(self.peak) * np.arange(self.n + 1.0))
@@ -159,16 +184,12 @@ class OnOff(FiniteSource):
     def _size(self) -> int:
         return self.n + 1
 
-    @property
-    def _is_birth_death(self) -> bool:
-        return True
-
     def _check(self) -> Flag:
         return check_parameters(self, "turn_on", "turn_off", "peak")
 
-    def _links(self) -> Links:
+    def _birth_and_death(self) -> tuple[Any, Any]:
         on = np.arange(self.n + 1)
-        return neighbours(plain(self.turn_on) * (self.n - on), plain(self.turn_off) * on)
+        return plain(self.turn_on) * (self.n - on), plain(self.turn_off) * on
 
     def _equilibrium(self, remedy: str = "") -> Float[Array, " states"]:
         self._require_switching(remedy)

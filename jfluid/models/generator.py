@@ -91,12 +91,6 @@ def links_of(generator: Any) -> Links:
     return Links(None, rates, rates.T)
 
 
-def birth_and_death(generator: Any) -> tuple[Any, Any]:
-    """Each state's rates to the next state and to the one before."""
-    xp, generator = backend(generator), plain(generator)
-    return xp.append(generator.diagonal(1), 0), xp.append(0, generator.diagonal(-1))
-
-
 def neighbours(birth: Any, death: Any) -> Links:
     """The links of a birth and death chain, whose last birth rate and first death rate are 0."""
     xp, states = backend(birth, death), np.arange(len(birth))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jfluid.models.countable import CountableSource
-from jfluid.models.finite import Source
+from jfluid.models.finite import FiniteSource, Ladder, Source
 from jfluid.models.generator import require_one_closed_class, without_diagonal
 from jfluid.numerics.tracing import known, plain
 
@@ -36,13 +36,20 @@ def inner(level: np.ndarray) -> np.ndarray:
     return level < 3 * (level[-1] + 1) // 4
 
 
-def coarser(truncated: Source, level: np.ndarray) -> Source:
-    """The same states, with those outside `inner` never entered. It shares the compiled code."""
-    rates, kept = without_diagonal(truncated.generator), inner(level)
-    # The others step down to the kept ones, and send as the last of those: the shape is the same.
-    rates = rates * kept * kept[:, None] + np.eye(len(kept), k=-1) * ~kept[:, None] * rates.max()
-    last = np.minimum(np.arange(len(kept)), kept.sum() - 1)
-    return type(truncated)(rates, plain(truncated.rates)[last])
+def coarser(truncated: FiniteSource, level: np.ndarray) -> FiniteSource:
+    """The same states, with those outside `inner` never entered. It shares the compiled code.
+
+    They step down to the others, and send as the last of those does.
+    """
+    kept = inner(level)
+    sending = plain(truncated.rates)[np.minimum(np.arange(len(kept)), kept.sum() - 1)]
+    if isinstance(truncated, Ladder):
+        birth, death = truncated._birth_and_death()
+        down = death * kept + ~kept * (birth + death).max()
+        return Ladder(birth * np.append(kept[1:], False), down, sending)
+    rates = without_diagonal(truncated.generator)
+    down = np.eye(len(kept), k=-1) * ~kept[:, None] * rates.max()
+    return Source(rates * kept * kept[:, None] + down, sending)
 
 
 def _occupation(generator: np.ndarray, start: np.ndarray | None, horizon: float) -> np.ndarray:
@@ -94,7 +101,7 @@ def reaching(source: CountableSource, levels: int, capacity: np.ndarray) -> int:
     return levels
 
 
-def likely_part(source: CountableSource) -> Source:
+def likely_part(source: CountableSource) -> FiniteSource:
     """A truncation with the chain's own stationary averages, to nearly all digits."""
     levels = source._levels or levels_needed(source) or TRACED_LEVELS // 2
     if source._levels is None:

@@ -3,13 +3,15 @@
 MAX_STATES = 10_001
 MAX_STEPS = 200_000
 MAX_POINTS = 10_000_000
+MAX_SENSITIVITIES = 10_000
+MAX_ORDER = 100
 MAX_BYTES = 4 * 2**30
 
 
-def require_memory(numbers: float, job: str, remedy: str) -> None:
+def require_memory(numbers: float, job: str, remedy: str = "") -> None:
     """Refuse a job that would hold too many float64 numbers at once."""
     if 8 * numbers > MAX_BYTES:
         raise ValueError(
             f"{job} needs about {8 * numbers / 2**30:,.1f} GB of memory, and the limit is "
-            f"{MAX_BYTES / 2**30:.0f} GB. {remedy}"
+            f"{MAX_BYTES / 2**30:.0f} GB. {remedy}".rstrip()
         )

@@ -13,16 +13,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 _SERIES_FROM = 16
-_SMALL_SCALES = np.array([k**k / math.factorial(k) * math.exp(-k) for k in range(_SERIES_FROM)])
+_FACTORIALS = np.array([math.factorial(k) for k in range(_SERIES_FROM)], float)
+
+
+def _by_definition(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """For a small k. A power keeps the digits that the exponential of a logarithm would lose."""
+    whole, mean = jnp.clip(k, 0, _SERIES_FROM - 1).astype(int), jnp.minimum(mean, 1e4)
+    power = math.prod(jnp.where(whole & bit, mean**bit, 1.0) for bit in (1, 2, 4, 8))
+    return power * jnp.exp(-mean) / jnp.asarray(_FACTORIALS)[whole]
 
 
 def _at_own_mean(k: Float[Array, "..."]) -> Float[Array, "..."]:
     """Poisson(k; k), by Stirling's series."""
-    n = jnp.maximum(k, _SERIES_FROM)
-    r = 1 / n**2
-    stirling = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / n
-    small = jnp.asarray(_SMALL_SCALES)[jnp.clip(k, 0, _SERIES_FROM - 1).astype(int)]
-    return jnp.where(k < _SERIES_FROM, small, jnp.exp(-stirling) / jnp.sqrt(2 * jnp.pi * n))
+    r = 1 / k**2
+    stirling = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / k
+    return jnp.exp(-stirling) / jnp.sqrt(2 * jnp.pi * k)
 
 
 def _deviance(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -33,12 +38,13 @@ def _deviance(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array,
         series = (series + 1 / odd) * v**2
     near = (k - mean) * v + 2 * k * v * series
     far = k * jnp.log(k / mean) + mean - k
-    return jnp.where(k == 0, mean, jnp.where(jnp.abs(v) < 0.25, near, far))
+    return jnp.where(jnp.abs(v) < 0.25, near, far)
 
 
 @jax.custom_jvp
 def _pmf(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.where(k < 0, 0.0, _at_own_mean(k) * jnp.exp(-_deviance(k, mean)))
+    large = _at_own_mean(k) * jnp.exp(-_deviance(k, mean))
+    return jnp.where(k < 0, 0.0, jnp.where(k < _SERIES_FROM, _by_definition(k, mean), large))
 
 
 @_pmf.defjvp

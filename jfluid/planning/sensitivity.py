@@ -5,12 +5,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue, require_queue
+from jfluid.models.start import as_points
 from jfluid.numerics.arrays import Numbers
+from jfluid.numerics.limits import MAX_SENSITIVITIES
 
 T = TypeVar("T")
 
@@ -43,6 +46,12 @@ def sensitivity(
     """
     require_queue(queue)
     require_time_for(initial, t)
+    points = as_points(x, "x").size * (1 if t is None else as_points(t, "t").size)
+    if points > MAX_SENSITIVITIES:
+        raise ValueError(
+            f"x and t give {points:,} points, and the limit for sensitivity is "
+            f"{MAX_SENSITIVITIES:,}, since each takes a backward pass."
+        )
 
     def tail(queue: FluidQueue) -> Array:
         if t is None:
@@ -57,7 +66,8 @@ def derivatives(f: Callable[[T], Array], parameters: T) -> tuple[Array, T, T]:
     """f, its Jacobian, and its elasticities."""
     value, pull_back = jax.vjp(f, parameters)
     # Row by row, so that every shape of x shares one compiled backward pass.
-    rows = [pull_back(row.reshape(value.shape))[0] for row in jnp.eye(value.size)]
+    number = np.arange(value.size).reshape(value.shape)
+    rows = [pull_back(jnp.asarray(number == i, float))[0] for i in range(value.size)]
 
     def stacked(parameter: Array, *slopes: Array) -> Array:
         return jnp.stack(slopes).reshape(value.shape + parameter.shape)

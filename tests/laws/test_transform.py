@@ -89,7 +89,7 @@ def test_the_closed_form_agrees_with_slabs_from_any_start():
     queue, s = jf.FluidQueue(jf.OnOff(6, 0.5, 1.0, 1.3), 2.6, 3.0), 0.3 + 0.8j
     start, x = np.array([1, 0, 2, 0, 0, 4, 1]) / 8, np.array([0, 0.7, 1.0, 2.6])
     problem = kernels.problem_of(queue, start, np.ones(()), np.ones(1))
-    slabs = kernels.slabs(problem.start, queue.source.generator, queue.source.rates)
+    slabs = kernels.SLABS.make(problem.start, queue.source)
 
     @jax.jit
     def transforms(kernel):

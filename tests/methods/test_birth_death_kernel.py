@@ -7,21 +7,22 @@ from hypothesis import given
 
 from jfluid.laws import kernels
 from jfluid.methods.kernel import Start
+from jfluid.models.finite import Ladder
 from tests.oracles import central_difference, seeds
 
 X = np.array([0, 0.3, 1.0, 4.0])
 
 
-def kernel_of(make, birth, death, net, start, level):
-    jumps = jnp.diag(birth[:-1], 1) + jnp.diag(death[1:], -1)
-    begun = Start(start, net, jumps.sum(1), jnp.asarray(level), jnp.asarray(np.inf))
-    return make(begun, jumps - jnp.diag(jumps.sum(1)), net)
+def kernel_of(form, birth, death, net, start, level):
+    birth, death = jnp.append(birth[:-1], 0), jnp.append(0, death[1:])
+    begun = Start(start, net, birth + death, jnp.asarray(level), jnp.asarray(np.inf))
+    return form.make(begun, Ladder(birth, death, net))
 
 
 @jax.jit
 def by_fractions(s, x, *chain):
     """The transform of the tail, and its noise."""
-    return [a[:, 0] for a in kernel_of(kernels.fractions, *chain).at(s, "sf", x, 1.0)]
+    return [a[:, 0] for a in kernel_of(kernels.FRACTIONS, *chain).at(s, "sf", x, 1.0)]
 
 
 def random_chain(seed):
@@ -34,7 +35,7 @@ def random_chain(seed):
 
 @jax.jit
 def by_slabs(s, *chain):
-    return kernel_of(kernels.slabs, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
+    return kernel_of(kernels.SLABS, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
 
 
 @given(seeds)
@@ -70,7 +71,7 @@ def test_a_thousand_sources_far_from_their_mean(first):
     """A buffer this full never empties, so its mean follows from the mean number of sources on."""
     s, on, level = 1.0 + 2j, np.arange(1001.0), 600.0
     chain = 0.4 * (1000 - on), on, on - 290, on == first, level
-    kernel = kernel_of(kernels.fractions, *chain)
+    kernel = kernel_of(kernels.FRACTIONS, *chain)
     expected = (level + (first + 400 / s) / (s + 1.4) - 290 / s) / s
     assert complex(mean(kernel, s)) == pytest.approx(expected, rel=1e-10)
 
