@@ -11,7 +11,7 @@ import jfluid as jf
 
 
 def sources(n, buffer=np.inf):
-    return jf.FluidQueue(jf.OnOff(n, 0.4, 1.0), 0.4 * n, buffer)
+    return jf.FluidQueue(jf.OnOff(n, 0.4, 1.0), 0.32 * n, buffer)
 
 
 def bursts(capacity, **options):
@@ -25,6 +25,7 @@ JOBS = {
     "a sparse generator": lambda: jf.Source(scipy.sparse.eye(10**5, k=1), np.ones(10**5)),
     "steps": lambda: jf.transient(sources(50), 1e6, method=jf.Recurrence()).sf(1.0),
     "rows": lambda: jf.transient(sources(1000), 100.0, method=jf.Recurrence()).sf(1.0),
+    "cells": lambda: jf.transient(sources(500), 350.0, method=jf.Recurrence()).sf(1.0),
     "points": lambda: jf.stationary(sources(2)).sf(np.broadcast_to(1.0, 10**9)),
     "paths": lambda: jf.simulate(sources(2), 1.0, jax.random.key(0), paths=10**10),
     "doubling": lambda: jf.stationary(sources(10_000), method=jf.Doubling()),

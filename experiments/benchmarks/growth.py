@@ -1,8 +1,10 @@
-"""How time and memory grow when one size is ten times as large.
+"""How time and memory grow when one size is ten times as large: `python growth.py [JOB...]`.
 
 Each job is compiled with its capacity traced, so that nothing is pruned and the algorithm's own
 growth shows. Memory is the compiled program's scratch space and results.
 """
+
+import sys
 
 import jax
 import numpy as np
@@ -68,7 +70,8 @@ def compiled(make, law, states, levels, times=1, batch=1, t=1.0):
 if __name__ == "__main__":
     print_machine()
     print(f"{'':15}{'size':>8}{'from':>6}{'time':>9}{'memory':>9}{'its algorithm':>15}")
-    for name, (make, law, sizes, by_states) in JOBS.items():
+    for name in sys.argv[1:] or JOBS:
+        make, law, sizes, by_states = JOBS[name]
         small, small_memory = compiled(make, law, **sizes)
         for size, value in sizes.items():
             large, large_memory = compiled(make, law, **sizes | {size: 10 * value})

@@ -23,10 +23,10 @@ _ROUGH_JUMPS = 12.0  # until every state has had this many jumps, the law has ki
 
 
 def _recurrence(
-    problem: Problem, times: Times, tolerance: Tolerance, options: Any = None
+    problem: Problem, times: Times | None, tolerance: Tolerance, options: Any = None
 ) -> Solution:
     """The recurrence, with the other times set to 0."""
-    t = backend(times, problem.t).where(times, problem.t, 0.0)
+    t = problem.t if times is None else backend(times, problem.t).where(times, problem.t, 0.0)
     model = uniformization.Model(
         problem.source._links(), problem.start.net, problem.start.distribution, t
     )
@@ -76,7 +76,8 @@ def _can_stack(problem: Problem, tolerance: Tolerance, is_seen: bool) -> Any:
 def solve(problem: Problem, times: Times, tolerance: Tolerance, method: Any) -> Solution:
     """The law at the given times, by the method asked for, or else by the cheapest."""
     if isinstance(method, Recurrence):
-        return _recurrence(problem, times, tolerance, method)
+        # `times` is traced if any rate is, and would hide the length of the series.
+        return _recurrence(problem, None, tolerance, method)
     build = _split if method is None else forms.transform
     if not problem.is_known:  # only a concrete cost can call for a second try
         return build(problem, times, tolerance)

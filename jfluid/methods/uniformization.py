@@ -22,7 +22,7 @@ from jfluid.methods.theorem1 import EPOCH, Problem
 from jfluid.models.generator import Links
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.limits import MAX_STEPS, require_memory
+from jfluid.numerics.limits import MAX_CELLS, MAX_STEPS, require_memory
 from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known, visible
 
 DEFAULT_ROWS = 384
@@ -161,14 +161,19 @@ def _rows_needed(mean: AnyArray, budget: float, max_steps: int | None) -> tuple[
 
 
 def require_room(states: int, stages: tuple[Stage, ...], outputs: int) -> None:
-    """Refuse a job whose rows and sums do not fit. A row is held about ten times over."""
-    numbers = max((10 * states + 3 * outputs) * s.triangles * s.cells for s in stages)
-    require_memory(
-        numbers + outputs * stages[0].triangles * stages[-1].cells,
+    """Refuse a job whose rows and sums do not fit, or would take hours."""
+    job = (
         f"The recurrence, with {states:,} states, {stages[0].triangles:,} filling rates and "
-        f"{stages[-1].cells:,} steps,",
-        "Ask for fewer or shorter times, or a looser tolerance.",
+        f"{stages[-1].cells:,} steps,"
     )
+    remedy = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
+    # A row is held about ten times over.
+    numbers = max((10 * states + 3 * outputs) * s.triangles * s.cells for s in stages)
+    require_memory(numbers + outputs * stages[0].triangles * stages[-1].cells, job, remedy)
+    rows = np.diff([0, *(stage.cells for stage in stages)])
+    cells = float(states) * np.prod(stages, axis=1) @ rows
+    if cells > MAX_CELLS:
+        raise ValueError(f"{job} has {cells:.2g} cells, and the limit is {MAX_CELLS:.0e}. {remedy}")
 
 
 def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
@@ -177,7 +182,7 @@ def _require_steps(rows: int, mean: AnyArray, states: int) -> None:
         raise ValueError(
             f"The recurrence needs {float(rows):.3g} steps{reach}, and the limit is "
             f"{MAX_STEPS:,}. Its rows would take over {80 * states * rows / 2**30:,.3g} GB of "
-            "memory. Ask for a shorter time."
+            "memory. Ask for a shorter time, or use Transform()."
         )
 
 
@@ -213,9 +218,14 @@ def _require_first_rows(model: Model, options: Recurrence, tolerance: Tolerance,
     if rows <= 4 * _TRIAL_ROWS:
         return
     try:
-        set_up(model._replace(t=visible(model.t) * _TRIAL_ROWS / rows), options, tolerance)
+        trial = set_up(model._replace(t=visible(model.t) * _TRIAL_ROWS / rows), options, tolerance)
     except ValueError as error:
         raise ValueError(f"Even the start of these {rows:,} steps is too large. {error}") from None
+    # Later rows reach at least as high a level, with fewer and longer triangles.
+    last, longer = trial.stages[-1], rows // _TRIAL_ROWS
+    require_room(
+        len(trial.kept), (Stage(max(last.triangles // longer, 1), last.cells * longer),), 1
+    )
 
 
 def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:

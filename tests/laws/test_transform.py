@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -126,11 +127,27 @@ def test_the_dominant_root_is_right_only_far_out():
 
 
 def test_a_long_chain_goes_by_continued_fractions():
-    queue, x = jf.FluidQueue(jf.BusyPeriod(0.02, 0.82, 1.0), 0.5), [0.0, 20.0, 200.0]
-    law = jf.transient(queue, 1e7, initial=1, level=2.0)
-    np.testing.assert_allclose(law.sf(x), jf.stationary(queue).sf(x), rtol=1e-6)
-    (solution,) = law._solution.built.values()
-    assert isinstance(solution.fine.first.first.kernel, BirthDeathKernel)
+    source, x = jf.BirthDeath(0.7, 1.0, lambda i: min(i, 1), size=150), [0.0, 5.0, 40.0]
+    law = jf.transient(jf.FluidQueue(source, 0.85), 1e7, initial=1, level=0.5)
+    limit = jf.stationary(jf.FluidQueue(jf.BusyPeriod(0.7, 0.7, 1.0), 0.85))
+    np.testing.assert_allclose(law.sf(x), limit.sf(x), rtol=1e-6)
+    assert isinstance(law._solution.first.first.inner.kernel, BirthDeathKernel)
+
+
+def test_a_probability_that_was_far_larger_earlier_keeps_its_digits():
+    """A busy period from level 1, against its closed form inverted in many digits."""
+
+    def transform(s):
+        returning = (3 + 2 * s - mpmath.sqrt((3 + 2 * s) ** 2 - 8)) / 2
+        return (1 - returning * mpmath.exp(returning - 1 - s)) / s
+
+    with mpmath.workdps(40):
+        expected = float(mpmath.invertlaplace(transform, 100, method="dehoog", degree=40))
+    queue = jf.FluidQueue(jf.Source([[0, 1], [2, 0]], [0, 2]), 1)
+    assert expected < 1e-5
+    np.testing.assert_allclose(
+        jf.first_passage(queue, 0, initial=1, level=1).sf(100), expected, 1e-6
+    )
 
 
 def test_first_passage_moments_and_defect():

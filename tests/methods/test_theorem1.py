@@ -14,7 +14,9 @@ def last_row(seed):
     p = jumps / rate + np.diag(1 - jumps.sum(1) / rate)
     edges = np.append(0.0, np.unique(net[net > 0]))
     padded = np.pad(edges, (0, 5 - len(edges)), "edge")
-    problem = theorem1.Problem(Uniformized(None, p, p.T), net, padded, np.ones(1), 16, False, None)
+    problem = theorem1.Problem(
+        Uniformized(None, p, p.T), net, padded, np.ones(1), 0, 16, False, None
+    )
     zeros = [np.zeros(shape) for shape in [(4, 4, 32), (1, 1, 4, 32), (1, 1)]]
     state = theorem1.advance(
         problem, theorem1.State(0, start, *zeros, False, np.zeros(4, bool)), 16
