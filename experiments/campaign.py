@@ -151,10 +151,15 @@ def along(question):
     return jax.jit(slopes)
 
 
-long_run_slopes = along(lambda model, x: jf.stationary(queue_of(model)).sf(x))
-transient_slopes = along(
-    lambda m, x: jf.transient(queue_of(m), m[4], initial=m[3], method=jf.Recurrence()).sf(x)
-)
+@along
+def long_run_slopes(model, x):
+    return jf.stationary(queue_of(model)).sf(x)
+
+
+@along
+def transient_slopes(model, x):
+    method = jf.Recurrence(max_steps=127)
+    return jf.transient(queue_of(model), model[4], initial=model[3], method=method).sf(x)
 
 
 def compare(counts, seed, name, first, second, rtol=1e-6):
@@ -196,7 +201,8 @@ def run(seeds, slow=True):
             check("slabs / fractions", *at_one_node(*long_chain(seed)))
         if (model[1] != model[2]).all():
             check("doubling / Table 1", doubling, by_table(model, levels))
-        slopes = [transient_slopes(model, x[2])]
+        share = min(40 / (model[0].sum(1).max() * model[4]), 1)  # for a short series
+        slopes = [transient_slopes((*model[:4], share * model[4]), share * x[2])]
         slopes += [long_run_slopes(model, levels[2])] if kind != "near-critical" else []
         for gradient, difference, value in slopes:
             wrong = not abs(gradient - difference) <= 1e-4 * (abs(difference) + value)

@@ -139,5 +139,5 @@ def on_off(problem: Problem, dominant_only: bool = False) -> OnOffKernel:
     limited = bool(buffer is None or buffer < np.inf)
     model = exact if simple else nudged
     return OnOffKernel(
-        problem.start, model, peak, problem.is_plain, source.n, simple, limited, dominant_only
+        problem.start, model, peak, problem.starts_empty, source.n, simple, limited, dominant_only
     )

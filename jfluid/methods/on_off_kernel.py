@@ -9,11 +9,13 @@ The start gives g_k = h Q(u_k) / Π_{m≠k} (1 − u_k / u_m), where Q is the ch
 polynomial for the first state and h = N! α^N / Π_j (s + j(α + β)). Each boundary condition is a
 Vandermonde system, which Lagrange's polynomials (56) solve in O(N²). From an empty buffer and a
 state that is not above the first filling one, the sum over the growing modes collapses to (58).
+A finite buffer then reflects those terms.
 
 All products are taken in logarithms. Where the terms still cancel, the noise says so.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +79,9 @@ class OnOffKernel(Kernel):
 
     model: Multiplexer
     peak: Float[Array, ""]
-    is_plain: Bool[Array, ""]  # the buffer starts empty, and has no limit
+    starts_empty: Bool[Array, ""]
     n: int = static()
-    is_simple: bool = static()  # (58) is known to apply
+    is_simple: bool = static()  # (58) is known to be the whole solution
     may_be_limited: bool = static()
     dominant_only: bool = static(default=False)
 
@@ -89,7 +91,7 @@ class OnOffKernel(Kernel):
         return jnp.log(j * alpha / (s + j * (alpha + beta))).sum() - jnp.log(s)
 
     def _general(
-        self, s: Node, u: Modes, decaying: Bool[Array, " modes"], start: Array, gaps: Modes
+        self, s: Node, u: Modes, decaying: Array, start: Array, gaps: Modes, collapsed: Callable
     ) -> Amplitudes:
         """The coefficients of the start's own modes, and of those from the bottom and the top."""
         n, model, (_, _, _, level, buffer) = self.n, self.model, self.start
@@ -102,7 +104,8 @@ class OnOffKernel(Kernel):
         norm = lax.stop_gradient((gaps + others + first - log_h - silent).real / 2)
         logs = _polynomials(n, model, s, u, True) + (log_h - gaps - others + norm)[:, None]
         own, own_size = _weighted(logs, start)
-        own = jnp.where(decaying, own, -own)
+        direct, direct_size = collapsed(norm)
+        own, own_size = jnp.where(decaying, own, -own) + direct, own_size + direct_size
 
         # Entry [k, l]: how much of mode k the arrival of mode l at a boundary calls for.
         opposite = decaying[:, None] != decaying
@@ -131,21 +134,21 @@ class OnOffKernel(Kernel):
         u = on_off_modes.roots(n, model, s, decaying | (not self.is_simple))
         u = jnp.where(decaying | (not self.is_simple), u, count + 1)
         gaps = on_off_modes.log_gaps(u, decaying)
-        collapses = (count - 1 <= model.c) & self.is_plain
-
-        logs = self._log_h(s) + on_off_modes.log_sums(n, model, s, u)[0] - gaps
+        collapses = (count - 1 <= model.c) & self.starts_empty
         at_zero = _polynomials(n, model, s, jnp.zeros(1, complex), False)[0]
         shift = lax.stop_gradient(jnp.where(collapses & (start > 0), at_zero.real, 0).max())
         weight, size = _weighted(at_zero - shift, start * collapses)
-        terms = jnp.exp(jnp.where(decaying & collapses[0], logs + shift, -jnp.inf))
-        if self.is_simple:
-            return u, decaying, ((weight * terms)[None], (size * jnp.abs(terms))[None])
-        values, sizes = self._general(s, u, decaying, start * ~collapses, gaps)
-        return (
-            u,
-            decaying,
-            (values.at[0].add(weight * terms), sizes.at[0].add(size * jnp.abs(terms))),
-        )
+
+        def collapsed(log_unit: Modes) -> tuple[Array, Array]:
+            """The coefficients of (58), each times its own unit, and their sizes."""
+            logs = self._log_h(s) + log_unit - gaps + shift
+            terms = jnp.exp(jnp.where(decaying & collapses[0], logs, -jnp.inf))
+            return weight * terms, size * jnp.abs(terms)
+
+        if not self.is_simple:
+            return u, decaying, self._general(s, u, decaying, start * ~collapses, gaps, collapsed)
+        values, sizes = collapsed(on_off_modes.log_sums(n, model, s, u)[0])
+        return u, decaying, (values[None], sizes[None])
 
     def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
         start, _, _, level, buffer = self.start

@@ -86,18 +86,21 @@ def test_the_whole_law_in_a_finite_buffer():
     np.testing.assert_allclose(law.loss(), [0, limit.loss()], rtol=1e-7)
 
 
-def test_the_closed_form_agrees_with_slabs_from_any_start():
-    queue, s = jf.FluidQueue(jf.OnOff(6, 0.5, 1.0, 1.3), 2.6, 3.0), 0.3 + 0.8j
-    start, x = np.array([1, 0, 2, 0, 0, 4, 1]) / 8, np.array([0, 0.7, 1.0, 2.6])
-    problem = kernels.problem_of(queue, start, np.ones(()), np.ones(1))
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_the_closed_form_agrees_with_slabs_from_any_start(level):
+    queue = jf.FluidQueue(jf.OnOff(6, 0.5, 1.0, 1.3), 2.6, 3.0)
+    start = np.array([1, 0, 2, 0, 0, 4, 1]) / 8
+    problem = kernels.problem_of(queue, start, np.array(level), np.ones(1))
     slabs = kernels.SLABS.make(problem.start, queue.source)
 
-    @jax.jit
-    def transforms(kernel):
-        return [kernel.at(jnp.array(s), name, x, 9.0)[0] for name in ("sf", "full")]
-
-    for closed, doubled in zip(transforms(kernels.on_off(problem)), transforms(slabs), strict=True):
+    for closed, doubled in zip(*map(tail_and_full, (kernels.on_off(problem), slabs)), strict=True):
         np.testing.assert_allclose(closed, doubled, rtol=1e-8)
+
+
+@jax.jit
+def tail_and_full(kernel):
+    s, x = jnp.array(0.3 + 0.8j), np.array([0, 0.7, 1.0, 2.6])
+    return [kernel.at(s, name, x, 9.0)[0] for name in ("sf", "full")]
 
 
 def test_derivatives_by_everything_match_differences():
