@@ -18,8 +18,8 @@ from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
 from jfluid.traces.fitting import FitWarning, fit
 from jfluid.traces.reading import read_trace
+from jfluid.traces.replay import replay
 from jfluid.traces.report import check_fit
-from jfluid.traces.trace import replay
 
 __all__ = [
     "AccuracyWarning",

@@ -116,12 +116,11 @@ def node_work(problem: Problem) -> float:
 
 def _in_order(problem: Problem, tolerance: Tolerance, has_modes: bool) -> list[Attempt]:
     works = _rivals(problem, has_modes)
-    quick = [form for form in sorted(works, key=works.__getitem__) if form is not _DOUBLING]
-    if not has_modes and (
-        min(works.values()) == works[_DOUBLING] or not _FRACTIONS.is_worth(problem, tolerance, True)
-    ):
+    quick = sorted(works, key=works.__getitem__)
+    # The likely states may be so few that doubling wins after all.
+    if quick[0] is _DOUBLING or not (has_modes or _FRACTIONS.is_worth(problem, tolerance, True)):
         return [_DOUBLING]
-    return [*quick, _DOUBLING]
+    return [*(form for form in quick if form is not _DOUBLING), _DOUBLING]
 
 
 def transform(problem: Problem, times: Times, tolerance: Tolerance) -> Solution:

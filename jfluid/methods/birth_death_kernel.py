@@ -36,7 +36,6 @@ from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import when
 
-_LINES = 3
 _TRIES = 32  # in each round of the search for the decay rate
 
 
@@ -86,9 +85,8 @@ def _lines(
     tilts = gentle + (steep - gentle) * np.array([0, 0.4, 1])
     extent = jnp.maximum(jnp.maximum(x, level + rise), jnp.minimum(fall, 40 / tilts))
     scales = 8 / jnp.maximum(1 / jnp.minimum(tilts, theta - tilts), extent / 8)
-    return Line(-tilts, scales, nodes), ((steep > 1.01 * gentle) & (x > level)) | (
-        np.arange(_LINES) == 0
-    )
+    is_needed = (np.arange(len(tilts)) == 0) | ((steep > 1.01 * gentle) & (x > level))
+    return Line(-tilts, scales, nodes), is_needed
 
 
 def _parts(
@@ -98,7 +96,7 @@ def _parts(
     above, below = _each_side(excursions(sides, s, xi))
     gap = _not_returning(above, below)
     first = above.first_crossing * below.crossing + below.first_crossing
-    cycle = above.time + above.crossing * below.time
+    cycle = above.time + above.crossing * below.time  # from one upward crossing to the next
     free = cycle * first / gap + above.first_time + above.first_crossing * below.time
     count = first[-1] / gap[-1]
     xi, gap, first, cycle, free, falling = (
@@ -117,6 +115,28 @@ def _parts(
     started += jnp.where(level == 0, level * line.jump(first * tail), 0)
     reflected = (from_floor + positive_part(started) - started) / k_plus
     return _Parts(free / -xi, falling / -xi, cycle * reflected)
+
+
+def _log_size(line: Line, parts: _Parts, level: Float[Array, ""], x: Levels) -> Levels:
+    """The logarithm of the largest term at each x. The line with the least loses fewest digits."""
+    free, falling, reflected = jnp.log(
+        jax.vmap(line.bound)(jnp.stack([parts.free, parts.falling, parts.reflected[0]]))
+    )
+    from_start = jnp.where(x < level, jnp.maximum(free, falling), free) - line.shift * level
+    size = jnp.maximum(from_start, reflected) + line.shift * x
+    return jnp.where(jnp.isnan(size), jnp.inf, size)
+
+
+def _read(line: Line, parts: _Parts, level: Array, x: Array, order: int) -> tuple[Array, Array]:
+    """The tail at x and its error. Order −1 gives the density, and k > 0 a moment at x = 0."""
+    free = jnp.where(x < level, parts.free + parts.falling, parts.free)
+    tails, offsets = jnp.stack([jnp.stack([free] * 2), parts.reflected]), jnp.stack([x - level, x])
+    terms = tails * math.factorial(max(order, 0)) / (-line.nodes) ** order
+    values, errors = jax.vmap(line.invert)(terms, offsets)
+    if order <= 0:  # at an offset of 0 the density jumps, and its upper side is wanted
+        half = jax.vmap(line.jump)(-line.nodes * tails[:, 0]) * (offsets == 0) / 2
+        values += half if order else -offsets * half
+    return values.sum(), errors.sum() + 32 * ROUNDOFF * jnp.abs(values).sum()
 
 
 def work(nodes: int, states: int, points: int) -> float:
@@ -142,29 +162,13 @@ class BirthDeathKernel(Kernel):
             line, is_needed = row
             nothing = _Parts(blank, blank, jnp.stack([blank, blank]))
             parts = when(is_needed, lambda: _parts(sides, s, level, line, project), nothing)
-            logs = jnp.log(jax.vmap(line.bound)(jnp.stack([*parts[:2], parts.reflected[0]])))
-            factor = math.factorial(max(order, 0)) / (-line.nodes) ** order
-            terms = logs + line.shift * (x[:, None] - level * np.array([1, 1, 0]))
-            size = terms.at[:, 1].add(jnp.where(x < level, 0, -jnp.inf)).max(1)
-            return _Parts(*(factor * part for part in parts)), jnp.where(
-                is_needed & ~jnp.isnan(size), size, jnp.inf
-            )
+            return parts, jnp.where(is_needed, _log_size(line, parts, level, x), jnp.inf)
 
         parts, sizes = lax.map(on_line, (lines, needed))
 
         def at_level(x: Array, best: Array) -> tuple[Array, Array]:
-            line, (free, falling, reflected) = jax.tree.map(lambda a: a[best], (lines, parts))
-            free = jnp.where(x < level, free + falling, free)
-            terms, offsets = (
-                jnp.stack([jnp.stack([free, free]), reflected]),
-                jnp.stack([x - level, x]),
-            )
-            values, errors = jax.vmap(line.invert)(terms, offsets)
-            if order <= 0:  # at an offset of 0 the density jumps, and its upper side is wanted
-                density = terms[:, 0] * (-line.nodes) ** (order + 1)
-                half = jax.vmap(line.jump)(density) * (offsets == 0) / 2
-                values += half if order else -offsets * half
-            return values.sum(), errors.sum() + 32 * ROUNDOFF * jnp.abs(values).sum()
+            line, on_it = jax.tree.map(lambda a: a[best], (lines, parts))
+            return _read(line, on_it, level, x, order)
 
         value, noise = jax.vmap(at_level)(x, sizes.argmin(0))
         if quantity == "cdf":

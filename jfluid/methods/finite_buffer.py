@@ -61,9 +61,8 @@ class FiniteBuffer(Solution):
         return slabs.read(self.medium.up, span, self.entering, within)
 
     def _ends(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
-        return jnp.where(self.medium.up, 0, self.waiting), jnp.where(
-            self.medium.up, self.waiting, 0
-        )
+        up = self.medium.up
+        return jnp.where(up, 0, self.waiting), jnp.where(up, self.waiting, 0)
 
     @jax.jit
     def sf(self, x: Points) -> Estimate:

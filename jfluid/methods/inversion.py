@@ -1,4 +1,4 @@
-"""The transient law and first passages, from their transforms."""
+"""The transient law, from its transform in time."""
 
 import functools
 
@@ -9,12 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfluid.methods.kernel import Kernel, Levels, Quantity
-from jfluid.methods.slab_kernel import PassageKernel
-from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, rounded
+from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance
 from jfluid.numerics import laplace
 from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import static
-from jfluid.numerics.tracing import is_varied
 
 _MOST_BLOCKS = 144
 _MOST_WORK = 2e10  # nanoseconds for one time, past which the nodes stop growing
@@ -22,7 +20,8 @@ _NUMBERS_AT_ONCE = 2**24
 _MOST_POINTS = 512  # in one inversion
 
 
-def _require_room(kernel: Kernel, points: int) -> None:
+def require_room(kernel: Kernel, points: int) -> None:
+    """Refuse a kernel of which not even one node fits."""
     states = len(kernel.start.net)
     require_memory(2 * kernel.numbers(points), f"The transform, with {states:,} states,")
 
@@ -36,7 +35,7 @@ def _at_time(
     wanted: Bool[Array, " points"],
 ) -> Estimate:
     """One quantity on (points, groups)."""
-    _require_room(kernel, len(x))
+    require_room(kernel, len(x))
     states, numbers = len(kernel.start.net), kernel.numbers(len(x))
     groups, steps = (states if quantity == "joint" else 1), kernel.steps(quantity, x, t)
     offset = jnp.zeros(len(x) * groups)
@@ -58,16 +57,16 @@ def _at_time(
 
     blocks = int(np.clip(_MOST_WORK / laplace.BLOCK / kernel.work(len(x)), 5, _MOST_BLOCKS))
     rtol, atol = tolerance
-    falls = isinstance(kernel, PassageKernel) and quantity == "sf"
+    falls = kernel.falls(quantity)
     wanted = jnp.repeat(wanted, groups)
     results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks, falls)
     return Estimate(*(r.reshape(len(x), groups) for r in results))
 
 
-def _at_times(
+def at_times(
     kernel: Kernel, quantity: Quantity, tolerance: Tolerance, t: Array, x: Points, wanted: Array
 ) -> Estimate:
-    """The same on (times, points, groups). Each time takes only the nodes that it needs."""
+    """One quantity on (times, points, groups). Each time takes only the nodes that it needs."""
     times, points = x.shape
     pieces = -(-points // _MOST_POINTS)
     padding = [(0, 0), (0, -points % pieces)]
@@ -83,7 +82,8 @@ def _at_times(
     return Estimate(*(r.reshape(times, -1, r.shape[-1])[:, :points] for r in results))
 
 
-def _unless(certain: Array, answer: Array, estimate: Estimate) -> Estimate:
+def unless(certain: Array, answer: Array, estimate: Estimate) -> Estimate:
+    """The estimate, or the answer with no error where that is certain."""
     return Estimate(
         jnp.where(certain, answer, estimate.value), jnp.where(certain, 0, estimate.error)
     )
@@ -99,18 +99,18 @@ class Inverted(Solution):
 
     def _invert(self, quantity: Quantity, x: Points, needed: Array) -> Estimate:
         wanted = jnp.broadcast_to(needed & self.wanted[:, None], x.shape)
-        return _at_times(self.kernel, quantity, self.tolerance, self.t, x, wanted)
+        return at_times(self.kernel, quantity, self.tolerance, self.t, x, wanted)
 
     def _between(self, quantity: str, x: Points, under: float, over: float) -> Estimate:
         """Levels that no path can reach, or fail to reach, need no inversion."""
         reached = self.jumps()[:, 2:]
         low, high = x < reached.min(1, keepdims=True), x >= reached.max(1, keepdims=True)
         estimate = Estimate(*(a[..., 0] for a in self._invert(quantity, x, ~low & ~high)))
-        return _unless(low | high, jnp.where(low, under, over), estimate)
+        return unless(low | high, jnp.where(low, under, over), estimate)
 
     def _each_time(self, quantity: Quantity, needed: Array) -> Estimate:
         estimate = self._invert(quantity, jnp.zeros((len(self.t), 1)), needed[:, None])
-        return _unless(~needed, jnp.zeros(()), Estimate(*(a[:, 0, 0] for a in estimate)))
+        return unless(~needed, jnp.zeros(()), Estimate(*(a[:, 0, 0] for a in estimate)))
 
     @jax.jit
     def sf(self, x: Points) -> Estimate:
@@ -129,19 +129,19 @@ class Inverted(Solution):
         high, at_start = x >= self.top()[:, None], self.t[:, None] == 0
         estimate = self._invert("joint", x, ~high & ~at_start)
         answer = ~high[..., None] * self.kernel.start.distribution
-        return _unless((high | at_start)[..., None], answer, estimate)
+        return unless((high | at_start)[..., None], answer, estimate)
 
     @functools.partial(jax.jit, static_argnums=1)
     def moment(self, order: int) -> Estimate:
         value, error = self._each_time(order, self.top() >= 0)
         exact = lax.stop_gradient(self.kernel.start.level**order - value) + value
-        return _unless(self.t == 0, exact, Estimate(value, error))
+        return unless(self.t == 0, exact, Estimate(value, error))
 
     @jax.jit
     def p_full(self) -> Estimate:
         buffer = self.kernel.start.buffer
         always = self.jumps()[:, 2:].min(1) >= buffer
-        return _unless(
+        return unless(
             always, jnp.ones(()), self._each_time("full", (self.top() >= buffer) & ~always)
         )
 
@@ -170,62 +170,3 @@ class Inverted(Solution):
 
     def down_to(self, probability: float) -> Solution:
         return Inverted(self.kernel, self.t, self.wanted, self.tolerance.down_to(probability))
-
-
-class Passage(Solution):
-    """The law of a first passage time. Its points are times."""
-
-    kernel: PassageKernel
-    tolerance: Tolerance = static()
-
-    def _invert(self, quantity: str, t: Points, before: float, after: float) -> Estimate:
-        _, net, _, level, _ = self.kernel.start
-        distance = self.kernel.to - level
-        speed = (jnp.sign(distance) * net).max()
-        early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
-        certain = early | (distance == 0)
-        # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
-        fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
-        points = jnp.zeros((t.shape[1], 1)), (fresh & ~certain)[:, None]
-        estimate = _at_times(self.kernel, quantity, self.tolerance, t[0], *points)
-        origin = lax.cummax(jnp.where(fresh, jnp.arange(len(fresh)), 0))
-        answer = jnp.where(distance == 0, after, before)
-        return _unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
-
-    @jax.jit
-    def sf(self, x: Points) -> Estimate:
-        return self._invert("sf", x, 1.0, 0.0)
-
-    @jax.jit
-    def cdf(self, x: Points) -> Estimate:
-        return self._invert("cdf", x, 0.0, 1.0)
-
-    @jax.jit
-    def pdf(self, x: Points) -> Estimate:
-        return self._invert("pdf", x, 0.0, 0.0)
-
-    @functools.partial(jax.jit, static_argnums=(1, 2))
-    def _in_the_end(self, order: int, which: int) -> Estimate:
-        _require_room(self.kernel, 1)
-        at_once = self.kernel.to == self.kernel.start.level
-        value = jnp.where(at_once, float(which == 1), self.kernel.in_the_end(order)[which])
-        return rounded(value[None], jnp.array(1e4))
-
-    def moment(self, order: int) -> Estimate:
-        return self._in_the_end(order, 0)
-
-    def at_infinity(self, name: str) -> Estimate:
-        return self._in_the_end(1, 1 if name == "cdf" else 2)
-
-    @jax.jit
-    def scale(self) -> Float[Array, " 1"]:
-        mean = self.moment(1).value
-        typical = self.jumps().max() + 1 / (self.kernel.start.exits.max() + 1e-100)
-        return lax.stop_gradient(jnp.where((mean > 0) & (mean < jnp.inf), mean, typical))
-
-    @jax.jit
-    def jumps(self) -> Float[Array, "1 jumps"]:
-        return self.kernel.direct()[1][None]
-
-    def down_to(self, probability: float) -> Solution:
-        return Passage(self.kernel, self.tolerance.down_to(probability))

@@ -60,3 +60,7 @@ class Kernel(Record):
     def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
         """The jumps of the quantity that are known, and worth taking out."""
         return None
+
+    def falls(self, quantity: Quantity) -> bool:
+        """Whether the quantity is known never to rise with time."""
+        return False

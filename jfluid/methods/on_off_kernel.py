@@ -29,6 +29,7 @@ from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.methods.on_off_modes import Modes, Multiplexer
 from jfluid.numerics import phasors
 from jfluid.numerics.mmatrix import inverse
+from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
 
@@ -62,16 +63,11 @@ def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) 
     return jnp.pad(jnp.cumsum(jnp.log(ratios), 0), [(1, 0), (0, 0)]).T
 
 
-def _size(z: Array) -> Array:
-    """Within a factor √2 of |z|, and much cheaper."""
-    return lax.stop_gradient(jnp.abs(z.real) + jnp.abs(z.imag))
-
-
 def _weighted(logs: Table, weights: Float[Array, " states"]) -> tuple[Array, Array]:
     """Σ weights e^logs, and the sum of the sizes."""
     # The cap keeps a state of weight 0 from overflowing; it still gets its derivative.
     terms = weights * phasors.exp(jnp.minimum(logs.real, 600) + 1j * logs.imag)
-    return terms.sum(-1), _size(terms).sum(-1)
+    return terms.sum(-1), size_of(terms).sum(-1)
 
 
 class OnOffKernel(Kernel):
@@ -163,7 +159,7 @@ class OnOffKernel(Kernel):
         if isinstance(quantity, int):
             factors = self._integrals(quantity, rate, decaying, top)
             value = level / s + (amplitudes * factors).sum()
-            noise = (16 * self.n + 64) * (sizes * _size(factors)).sum() + 8 * jnp.abs(level / s)
+            noise = (16 * self.n + 64) * (sizes * size_of(factors)).sum() + 8 * jnp.abs(level / s)
             return value.reshape(1, 1), ROUNDOFF * noise.reshape(1, 1)
 
         factors, constant = jnp.ones(()), start.sum() / s * (x < level)
@@ -177,7 +173,7 @@ class OnOffKernel(Kernel):
             factors = 1.0 * (
                 jnp.abs(np.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
             )
-        amplitudes, sizes = amplitudes * factors, sizes * _size(factors)
+        amplitudes, sizes = amplitudes * factors, sizes * size_of(factors)
 
         def at_level(x: Array) -> tuple[Array, ...]:
             # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
@@ -200,7 +196,8 @@ class OnOffKernel(Kernel):
         even, odd = cos @ parts, sin @ parts
         value = constant + lax.complex(even[:, 0] - odd[:, 1], even[:, 1] + odd[:, 0])
         noise = (
-            size @ ((16 * self.n + 64) * sizes).ravel() + depth @ (4 * sizes * _size(rate)).ravel()
+            size @ ((16 * self.n + 64) * sizes).ravel()
+            + depth @ (4 * sizes * size_of(rate)).ravel()
         )
         noise = ROUNDOFF * (noise + 8 * jnp.abs(constant))
         if quantity == "cdf":

@@ -1,11 +1,8 @@
-"""Which states and triangles Sericola's recurrence may leave out, with a bound on the error.
+"""Which triangles Sericola's recurrence may leave out, with a bound on the error.
 
 Every step of the recurrence is a convex combination, so what is left out adds up at worst.
 
-States. The chain is stopped when it enters a dropped state. The error is at most the expected
-number of visits to those states. Their rates no longer count in λ, which shortens the series.
-
-Triangles. Given n jumps, Q_t / t exceeds r only if, for some m, Σ_{i≥m} E_i d_i > r Σ_i E_i,
+Given n jumps, Q_t / t exceeds r only if, for some m, Σ_{i≥m} E_i d_i > r Σ_i E_i,
 where d_i is the net rate after jump i and the E_i are unit exponentials. Chernoff's inequality
 and a sum over m bound the chance of that, which is the largest entry of the triangle above r.
 """
@@ -27,9 +24,6 @@ from jfluid.numerics.tracing import as_constant, bucket
 STAGE_COST = 1.5e6
 """The work, in states times cells, that a stage must save to be worth compiling."""
 
-NUDGE = 1e-9
-"""Pruning must spare what a derivative needs, so it plans with each parameter this larger."""
-
 _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of its largest value
 
 
@@ -38,26 +32,6 @@ class Stage(NamedTuple):
 
     triangles: int
     cells: int
-
-
-@as_constant
-@jax.jit
-def visits(chain: Uniformized, start: Float[Array, " states"], steps: int) -> Array:
-    """The expected number of visits to each state."""
-
-    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        law, total = carry
-        return chain.step(law), total + law
-
-    return lax.fori_loop(0, steps, step, (start, jnp.zeros_like(start)))[1]
-
-
-def likely_states(expected_visits: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
-    """The states to keep, and the expected visits to all the others."""
-    order = np.argsort(expected_visits)
-    dropped = np.cumsum(np.append(0.0, expected_visits[order]))
-    kept = min(bucket(max(int((dropped > budget).sum()), 1), 4), len(order))
-    return np.sort(order[len(order) - kept :]), float(dropped[len(order) - kept])
 
 
 @as_constant

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jfluid.methods.combined import Delegating
-from jfluid.methods.inversion import Inverted, Passage
+from jfluid.methods.inversion import Inverted
+from jfluid.methods.passage import Passage
 from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.numerics import roots
 from jfluid.numerics.tracing import constant, is_traced, is_tracing, known

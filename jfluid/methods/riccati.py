@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
+from jfluid.numerics.phasors import size_of
 from jfluid.numerics.products import product
 
 Matrix = Inexact[Array, "states states"]
@@ -95,7 +96,7 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
     rising, falling = up[:, None] & up, ~up[:, None] & ~up
 
     def unfinished(state: tuple[Slab, Array]) -> Array:
-        size = jnp.abs(state[0].passage.real) + jnp.abs(state[0].passage.imag)
+        size = size_of(state[0].passage)
         left = jnp.where(rising, size, 0).sum()
         if jnp.iscomplexobj(sums):
             left *= jnp.where(falling, size, 0).sum()

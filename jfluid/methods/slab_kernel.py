@@ -1,13 +1,12 @@
-"""The transient law of any finite chain, from any level, in any buffer, and first passages.
+"""The transient law of any finite chain, from any level, in any buffer.
 
 The starting level cuts the buffer into two slabs. The start flows out from between them to the
 two ends, where the waiting chain of `finite_buffer.py`, now killed at rate s, sends it back in.
-An end that absorbs gives a first passage. An unlimited buffer is cut where it cannot be reached.
+An unlimited buffer is cut where it cannot be reached.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
@@ -19,7 +18,7 @@ from jfluid.methods.slabs import Medium, Range
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 
-_HORIZONS = 6  # aliasing sees 3t and 5t
+_HORIZONS = 6  # only the aliasing sees the times beyond t
 
 
 class Flow(NamedTuple):
@@ -72,9 +71,11 @@ class SlabKernel(Kernel):
     generator: Float[Array, "states states"]
     rates: Float[Array, " states"]
 
+    def _reach(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        return lax.stop_gradient(_HORIZONS * t * jnp.maximum(self.start.net.max(), 0))
+
     def _heights(self, t: Float[Array, ""]) -> Float[Array, " 2"]:
-        _, net, _, level, buffer = self.start
-        reach = lax.stop_gradient(_HORIZONS * t * jnp.maximum(net.max(), 0))
+        (*_, level, buffer), reach = self.start, self._reach(t)
         return jnp.stack([level, jnp.where(buffer - level <= reach, buffer - level, reach)])
 
     def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
@@ -108,7 +109,7 @@ class SlabKernel(Kernel):
             else:
                 value = top + jnp.where(is_low, reading.above[0] + totals[1], reading.above[1])
                 value = jnp.where(x[:, None] < 0, bottom + totals.sum(0) + top, value)
-        return value, _noise(s, value, slabs.coarseness(medium, heights.max()))
+        return value, noise_of(s, value, slabs.coarseness(medium, heights.max()))
 
     def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
         """A path on which the chain never jumps crosses each level at a fixed time."""
@@ -136,78 +137,8 @@ class SlabKernel(Kernel):
         return work(len(self.generator), points)
 
 
-def _noise(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:
+def noise_of(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:
     """A typical error. The inversion adds up hundreds of them, as if all had one sign."""
     size = jnp.abs(value)
     depth = jnp.abs(jnp.log(jnp.clip(size * jnp.abs(s), 1e-20, 1.0)))
     return size * (4 + depth) * (8 * ROUNDOFF + coarseness / 12)
-
-
-class PassageKernel(SlabKernel):
-    """The time at which the content first reaches `to`. `start.buffer` is the other end."""
-
-    to: Float[Array, ""]
-
-    def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
-        """The transforms of the mass absorbed, the rest and that at the top; the coarseness."""
-        alpha, net, _, level, buffer = self.start
-        rising, medium = self.to > level, Medium(self.generator, s, net)
-        room = jnp.where(buffer - level <= reach, buffer - level, reach)
-        heights = jnp.where(
-            rising, jnp.stack([level, self.to - level]), jnp.stack([level - self.to, room])
-        )
-        absorbing = medium.up == rising
-        waiting, entering, spans = flow(medium, alpha, heights, absorbing)
-        rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
-        top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
-        return (
-            jnp.where(absorbing, waiting, 0).sum(),
-            rest,
-            top,
-            slabs.coarseness(medium, heights.max()),
-        )
-
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
-        reach = lax.stop_gradient(_HORIZONS * t * jnp.maximum(self.start.net.max(), 0))
-        absorbed, rest, _, coarseness = self._masses(s, reach)
-        value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed}[str(quantity)]
-        noise = _noise(s, value, coarseness)
-        if quantity == "pdf":
-            size, time = self.direct()
-            value -= size @ jnp.exp(-s * time)
-        return value.reshape(1, 1), noise.reshape(1, 1)
-
-    def direct(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
-        """The chance of getting there without a jump, and the time that this takes."""
-        alpha, net, exits, level, _ = self.start
-        time = (self.to - level) / jnp.where(net == 0, 1, net)
-        arrives = (time > 0) & (net != 0)
-        time = jnp.where(arrives, time, 0)
-        return arrives * alpha * jnp.exp(-exits * time), time
-
-    def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
-        if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
-            return None
-        size, time = self.direct()
-        return Steps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
-
-    def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:
-        """E[T^order], P(T < ∞) and P(T = ∞), from the transforms next to s = 0."""
-        _, net, exits, level, _ = self.start
-        pace = lax.stop_gradient(jnp.where(exits.max() > 0, exits.max(), 1.0))
-        tiny, reach = 1e-120 * pace, lax.stop_gradient(2.0**34 * jnp.abs(net).max() / pace + level)
-        absorbed, rest, top, _ = self._masses(tiny, reach)
-        never = jnp.where(tiny * rest > 1e-40, tiny * rest, 0.0)
-
-        def derivative(s: Array, times: int) -> Array:
-            if not times:
-                return self._masses(s, reach)[1]
-            return -jax.jvp(lambda s: derivative(s, times - 1), (s,), (jnp.ones(()),))[1]
-
-        moment = rest if order == 1 else order * derivative(tiny, order - 1)
-        # At a load of 1, the content wanders as far up as the buffer is cut.
-        return (
-            jnp.where((never > 0) | (top * pace > 1e-30), jnp.inf, moment),
-            tiny * absorbed,
-            never,
-        )

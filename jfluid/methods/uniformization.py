@@ -1,33 +1,31 @@
-"""Setting up Sericola's recurrence: λ, the length of the series, the triangles and the stages.
+"""Setting up Sericola's recurrence: λ, the length of the series, the states and the stages.
 
 Values that are known are used to make the job smaller. Traced ones get the general layout: one
 triangle for each state, and a cap on the steps.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Int
 
-from jfluid.methods import pruning
+from jfluid.methods import pruning, visits
 from jfluid.methods.options import Recurrence
 from jfluid.methods.pruning import Stage
 from jfluid.methods.row import Uniformized
 from jfluid.methods.solution import Tolerance
 from jfluid.methods.theorem1 import EPOCH, Problem
+from jfluid.methods.triangles import edges_of
 from jfluid.models.generator import Links
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.limits import MAX_CELLS, MAX_STEPS, require_memory
-from jfluid.numerics.tracing import backend, bucket, constant, is_traced, known, visible
+from jfluid.numerics.tracing import backend, constant, is_traced, known, visible
 
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150
-_PARTING = 1e-10
 _TRIAL_ROWS = 4096
 
 
@@ -85,65 +83,20 @@ def per_unit_of_content(links: Links, net: AnyArray) -> tuple[Uniformized, AnyAr
     return _uniformize(links, rate, np.arange(len(net))), rate
 
 
-@jax.custom_jvp
-def _part_ties(net: Float[AnyArray, " states"]) -> Float[AnyArray, " states"]:
-    """The net rates. Under differentiation, tied positive ones are parted slightly, downward.
-
-    Tied states share a triangle, but each has its own derivative, which needs its own triangle.
-    """
-    return net
-
-
-@_part_ties.defjvp
-def _part_ties_jvp(
-    primals: tuple[AnyArray], tangents: tuple[AnyArray]
-) -> tuple[AnyArray, AnyArray]:
-    (net,) = primals
-    fixed = lax.stop_gradient(net)
-    order = jnp.argsort(fixed, stable=True)
-    ladder = (1 + _PARTING) ** jnp.arange(len(net))
-    lowered = (lax.cummin(fixed[order] / ladder, reverse=True) * ladder)[jnp.argsort(order)]
-    moved = (fixed > 0) & (lowered < fixed * (1 - 1e-14))
-    return net + jnp.where(moved, lowered - fixed, 0.0), tangents[0]
-
-
-@functools.partial(jax.jit, static_argnames="triangles")
-def _traced_edges(net: Float[AnyArray, " states"], triangles: int) -> tuple[AnyArray, AnyArray]:
-    """One triangle for each filling state, and then empty ones."""
-    net = _part_ties(net)
-    order = jnp.argsort(jnp.where(net > 0, net, jnp.inf), stable=True)[:triangles]
-    last = order[jnp.clip((net > 0).sum() - 1, 0, triangles - 1)]
-    order = jnp.where(net[order] > 0, order, last)
-    return net, jnp.append(0.0, jnp.where(net[order] > 0, net[order], 0.0))
-
-
-def _edges(net: Float[AnyArray, " states"]) -> tuple[AnyArray, AnyArray]:
-    """The net rates, and the edges of the triangles."""
-    values = known(net)
-    if values is None:
-        return _traced_edges(net, len(net))
-    rising = np.sort(values[values > 0]) if is_traced(net) else np.unique(values[values > 0])
-    triangles = min(bucket(max(len(rising), 1), 2), len(values))
-    if is_traced(net):
-        return _traced_edges(net, triangles)
-    return net, np.pad(np.append(0.0, rising), (0, triangles - len(rising)), "edge")
-
-
 def _planning_chain(model: Model, rate: AnyArray, kept: np.ndarray) -> tuple[Uniformized, AnyArray]:
     into, out, start = (visible(a) for a in (model.links.into, model.links.out, model.start))
     chain = _uniformize(Links(model.links.other, into, out), rate, kept)
     # A link that leads nowhere points at state 0 with weight 0, and stays shut.
     leads = True if chain.other is None else (chain.other > 0) | (chain.into > 0)
-    nudge = is_traced(model.links) * leads * pruning.NUDGE / len(chain.into)
-    return chain._replace(into=chain.into + nudge), start[kept] + is_traced(
-        model.start
-    ) * pruning.NUDGE
+    nudge = is_traced(model.links) * leads * visits.NUDGE / len(chain.into)
+    start = start[kept] + is_traced(model.start) * visits.NUDGE
+    return chain._replace(into=chain.into + nudge), start
 
 
 def _likely_states(model: Model, rate: AnyArray, rows: int, budget: float) -> tuple:
     everything = np.arange(len(model.net))
-    expected = pruning.visits(*_planning_chain(model, rate, everything), rows)
-    kept, lost = pruning.likely_states(np.asarray(expected), 1.5 * budget)
+    expected = visits.by_steps(*_planning_chain(model, rate, everything), rows)
+    kept, lost = visits.likely_states(np.asarray(expected), 1.5 * budget)
     # The visits were counted over a series that was itself cut, within one budget.
     return kept, (lost + budget if len(kept) < len(everything) else 0.0)
 
@@ -233,14 +186,14 @@ def set_up(model: Model, options: Recurrence, tolerance: Tolerance) -> Setup:
     budget, kept, dropped = _budget(tolerance), np.arange(len(model.net)), 0.0
     exits, horizon = visible(model.links.out).sum(0), visible(model.t).max(initial=0.0)
     rate, rows, most = _series(model, options, tolerance)
-    net, edges = _edges(model.net)
+    net, edges = edges_of(model.net)
     can_prune = is_prunable(model, options, tolerance)
     if can_prune and most >= poisson.terms_needed(max(float(rate * horizon), 1.0), budget):
         _require_first_rows(model, options, tolerance, most)
         kept, dropped = _likely_states(model, rate, most, budget)
         rate = uniform_rate(exits[kept], model.t)
         rows, most = _rows_needed(rate * horizon, budget, options.max_steps)
-        net, edges = _edges(model.net[kept])
+        net, edges = edges_of(model.net[kept])
 
     triangles, first = len(edges) - 1, 0
     if can_prune:

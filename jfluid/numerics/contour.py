@@ -17,6 +17,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 
 from jfluid.numerics import phasors
+from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
 
@@ -52,10 +53,6 @@ def _at_infinity(f: Complex[Array, "*functions nodes"]) -> Complex[Array, " *fun
     return (f[..., far] + f[..., -1 - far]) / 2
 
 
-def _size(z: Array) -> Array:
-    return lax.stop_gradient(jnp.abs(z.real) + jnp.abs(z.imag))
-
-
 class Line(Record):
     """The line Re ξ = `shift`. The nodes are even up to a height of `scale`, then geometric."""
 
@@ -76,7 +73,7 @@ class Line(Record):
 
     def bound(self, f: Samples) -> Float[Array, ""]:
         """About the largest |F(x)| e^{−γx}."""
-        return _size(f) @ _grid(self.size).weight * self.scale / (2 * np.pi)
+        return size_of(f) @ _grid(self.size).weight * self.scale / (2 * np.pi)
 
     def invert(self, f: Complex[Array, "2 nodes"], x: Float[Array, ""]) -> tuple[Array, Array]:
         """F(x) and its error, from f and a rougher f. At a jump, the middle."""
@@ -85,9 +82,9 @@ class Line(Record):
         turning = phasors.exp(1j * jnp.where(steps[0] > 0, self.scale * omega, 0) * x)
         terms = f * steps * turning * (self.scale * weight / (2 * np.pi))
         (even, odd), rough = terms[0].reshape(-1, 2).sum(0), terms[1].sum()
-        rounding = ROUNDOFF * (8 + jnp.abs(self.shift * x)) * _size(terms[0]).sum()
+        rounding = ROUNDOFF * (8 + jnp.abs(self.shift * x)) * size_of(terms[0]).sum()
         unseen = (1 - steps[1, self.size // 2]) * self.bound(f[0])
-        error = _size(even - odd) + _size(even + odd - rough) + rounding + unseen
+        error = size_of(even - odd) + size_of(even + odd - rough) + rounding + unseen
         return growth * (even + odd), lax.stop_gradient(growth * error)
 
     def jump(self, f: Samples) -> Complex[Array, ""]:

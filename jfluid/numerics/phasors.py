@@ -1,7 +1,7 @@
-"""The complex exponential in real arithmetic.
+"""Complex exponentials and sizes in real arithmetic.
 
-On a CPU, XLA calls the C library for each sine and cosine. These polynomials are vectorised, and
-about ten times as fast. The error is the rounding of the angle.
+On a CPU, XLA calls the C library for each sine and cosine. These polynomials are vectorised.
+Their error is the rounding of the angle.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 _TERMS = 11
 
@@ -37,3 +37,8 @@ def exp(z: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """e^z."""
     size, (cos, sin) = jnp.exp(z.real), cos_and_sin(z.imag)
     return lax.complex(size * cos, size * sin)
+
+
+def size_of(z: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """Within a factor √2 of |z|, and much cheaper. It has no derivative."""
+    return lax.stop_gradient(jnp.abs(z.real) + jnp.abs(z.imag))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jfluid.traces.replay import contents
 from jfluid.traces.states import Series
-from jfluid.traces.trace import Trace, contents
+from jfluid.traces.trace import Trace
 
 _FEWEST_ROWS, _FEWEST_MEMORIES = 500, 40
 _FEWEST_EXCURSIONS = 10

@@ -18,8 +18,9 @@ from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
 from jfluid.traces import diagnostics, states
 from jfluid.traces.reading import as_trace
+from jfluid.traces.replay import contents
 from jfluid.traces.states import STATES, Counted, Series
-from jfluid.traces.trace import Trace, contents
+from jfluid.traces.trace import Trace
 
 LOADS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])
 _TAILS = np.array([0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4])

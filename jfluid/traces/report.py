@@ -13,7 +13,8 @@ from jfluid.models import checks
 from jfluid.models.queue import AnySource, FluidQueue, require_source
 from jfluid.traces import diagnostics
 from jfluid.traces.reading import as_trace
-from jfluid.traces.trace import Trace, contents
+from jfluid.traces.replay import contents
+from jfluid.traces.trace import Trace
 
 Curves = Float[np.ndarray, "loads tails"]
 
@@ -61,10 +62,8 @@ class FitReport:
         """Draw the replay as dots, the model as a line, and its simulations as a band."""
         from jfluid.laws.plots import axes_or_new
 
-        ax, shown = (
-            axes_or_new(ax),
-            {k: np.where(v > 0, v, np.nan) for k, v in self._curves.items()},
-        )
+        ax = axes_or_new(ax)
+        shown = {k: np.where(v > 0, v, np.nan) for k, v in self._curves.items()}
         for i, load in enumerate(self._loads):
             colour = ax.plot(shown["model"][i], TAILS, label=f"load {load:g}")[0].get_color()
             ax.plot(shown["replay"][i], TAILS, "o", color=colour, markersize=4)
@@ -110,13 +109,8 @@ def check_fit(trace: Any, source: AnySource, load: float = 0.8) -> FitReport:
             band.max(1),
         )
 
-    curves = dict(
-        zip(
-            ("replay", "model", "low", "high"),
-            np.swapaxes([*map(at_load, loads)], 0, 1),
-            strict=True,
-        )
-    )
+    by_curve = np.swapaxes([*map(at_load, loads)], 0, 1)
+    curves = dict(zip(("replay", "model", "low", "high"), by_curve, strict=True))
     report = FitReport(trace, loads, curves, (), diagnostics.seen_down_to(trace, load))
     slack = 0.02 * mean * trace.dt
     outside = [

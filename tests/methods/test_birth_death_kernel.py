@@ -89,3 +89,9 @@ def test_derivatives_match_differences():
         return by_fractions(s, X + 0.1 - e, *chain)[0].real.sum()
 
     np.testing.assert_allclose(jax.grad(tail)(0.0), central_difference(tail, 0.0, 1e-4), 1e-7)
+
+
+def test_the_gradient_exports_for_cuda():
+    s, (birth, *rest) = random_chain(0)
+    gradient = jax.jit(jax.grad(lambda birth: by_fractions(s, X, birth, *rest)[0].real.sum()))
+    assert "callback" not in jax.export.export(gradient, platforms=["cuda"])(birth).mlir_module()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jfluid.numerics import mmatrix, poisson, roots, sweeps
+from jfluid.numerics import contour, mmatrix, phasors, poisson, roots, sweeps
 from tests.oracles import seeds
 
 
@@ -72,3 +72,22 @@ def test_root_finder_copes_with_scales_and_jumps():
     stepped = roots.first_crossing(lambda x: jnp.where(x < where, 1.0, -1.0), *start, 1e-12)
     np.testing.assert_allclose([smooth, stepped], [where, where], rtol=2e-12)
     assert (stepped >= where).all()
+
+
+def test_the_complex_exponential_errs_only_by_the_rounding_of_its_angle():
+    z = np.random.default_rng(0).normal(size=(200, 2)) @ [1, 1j] * np.geomspace(1e-9, 100, 200)
+    assert (abs(jax.jit(phasors.exp)(z) / np.exp(z) - 1) <= 2e-15 + 4e-16 * abs(z)).all()
+
+
+def test_a_line_splits_and_inverts_a_two_sided_exponential():
+    """e^{−2x} above 0, and 3e^x below."""
+
+    @jax.jit
+    def above_zero(x):
+        line = contour.Line(jnp.array(-1.0), jnp.array(4.0), 3072)
+        both = 1 / (line.nodes + 2) + 3 / (1 - line.nodes)
+        return line.invert(contour.projector(3072)(jnp.stack([both, both])), x)
+
+    for x, expected in (-1.0, 0.0), (0.5, np.exp(-1)), (4.0, np.exp(-8)):
+        value, error = above_zero(x)
+        assert abs(value - expected) <= error < 1e-11

@@ -1,0 +1,148 @@
+"""First passages: the slabs of `slab_kernel.py`, with one end that absorbs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfluid.methods import slabs
+from jfluid.methods.inversion import at_times, require_room, unless
+from jfluid.methods.kernel import Levels, Node, Noisy, Quantity, Steps
+from jfluid.methods.slab_kernel import SlabKernel, flow, noise_of
+from jfluid.methods.slabs import Medium
+from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
+from jfluid.numerics.records import static
+from jfluid.numerics.tracing import is_varied
+
+
+class PassageKernel(SlabKernel):
+    """The time at which the content first reaches `to`. `start.buffer` is the other end."""
+
+    to: Float[Array, ""]
+
+    def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
+        """The transforms of the mass absorbed, the rest and that at the top; the coarseness."""
+        alpha, net, _, level, buffer = self.start
+        rising, medium = self.to > level, Medium(self.generator, s, net)
+        room = jnp.where(buffer - level <= reach, buffer - level, reach)
+        heights = jnp.where(
+            rising, jnp.stack([level, self.to - level]), jnp.stack([level - self.to, room])
+        )
+        absorbing = medium.up == rising
+        waiting, entering, spans = flow(medium, alpha, heights, absorbing)
+        rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
+        top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
+        return (
+            jnp.where(absorbing, waiting, 0).sum(),
+            rest,
+            top,
+            slabs.coarseness(medium, heights.max()),
+        )
+
+    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+        absorbed, rest, _, coarseness = self._masses(s, self._reach(t))
+        value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed}[str(quantity)]
+        noise = noise_of(s, value, coarseness)
+        if quantity == "pdf":
+            size, time = self.direct()
+            value -= size @ jnp.exp(-s * time)
+        return value.reshape(1, 1), noise.reshape(1, 1)
+
+    def falls(self, quantity: Quantity) -> bool:
+        return quantity == "sf"
+
+    def direct(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
+        """The chance of getting there without a jump, and the time that this takes."""
+        alpha, net, exits, level, _ = self.start
+        time = (self.to - level) / jnp.where(net == 0, 1, net)
+        arrives = (time > 0) & (net != 0)
+        time = jnp.where(arrives, time, 0)
+        return arrives * alpha * jnp.exp(-exits * time), time
+
+    def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
+        if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
+            return None
+        size, time = self.direct()
+        return Steps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
+
+    def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:
+        """E[T^order], P(T < ∞) and P(T = ∞), from the transforms next to s = 0."""
+        _, net, exits, level, _ = self.start
+        pace = lax.stop_gradient(jnp.where(exits.max() > 0, exits.max(), 1.0))
+        tiny, reach = 1e-120 * pace, lax.stop_gradient(2.0**34 * jnp.abs(net).max() / pace + level)
+        absorbed, rest, top, _ = self._masses(tiny, reach)
+        never = jnp.where(tiny * rest > 1e-40, tiny * rest, 0.0)
+
+        def derivative(s: Array, times: int) -> Array:
+            if not times:
+                return self._masses(s, reach)[1]
+            return -jax.jvp(lambda s: derivative(s, times - 1), (s,), (jnp.ones(()),))[1]
+
+        moment = rest if order == 1 else order * derivative(tiny, order - 1)
+        # At a load of 1, the content wanders as far up as the buffer is cut.
+        return (
+            jnp.where((never > 0) | (top * pace > 1e-30), jnp.inf, moment),
+            tiny * absorbed,
+            never,
+        )
+
+
+class Passage(Solution):
+    """The law of a first passage time. Its points are times."""
+
+    kernel: PassageKernel
+    tolerance: Tolerance = static()
+
+    def _invert(self, quantity: str, t: Points, before: float, after: float) -> Estimate:
+        _, net, _, level, _ = self.kernel.start
+        distance = self.kernel.to - level
+        speed = (jnp.sign(distance) * net).max()
+        early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
+        certain = early | (distance == 0)
+        # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
+        fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
+        points = jnp.zeros((t.shape[1], 1)), (fresh & ~certain)[:, None]
+        estimate = at_times(self.kernel, quantity, self.tolerance, t[0], *points)
+        origin = lax.cummax(jnp.where(fresh, jnp.arange(len(fresh)), 0))
+        answer = jnp.where(distance == 0, after, before)
+        return unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
+
+    @jax.jit
+    def sf(self, x: Points) -> Estimate:
+        return self._invert("sf", x, 1.0, 0.0)
+
+    @jax.jit
+    def cdf(self, x: Points) -> Estimate:
+        return self._invert("cdf", x, 0.0, 1.0)
+
+    @jax.jit
+    def pdf(self, x: Points) -> Estimate:
+        return self._invert("pdf", x, 0.0, 0.0)
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def _in_the_end(self, order: int, which: int) -> Estimate:
+        require_room(self.kernel, 1)
+        at_once = self.kernel.to == self.kernel.start.level
+        value = jnp.where(at_once, float(which == 1), self.kernel.in_the_end(order)[which])
+        return rounded(value[None], jnp.array(1e4))
+
+    def moment(self, order: int) -> Estimate:
+        return self._in_the_end(order, 0)
+
+    def at_infinity(self, name: str) -> Estimate:
+        return self._in_the_end(1, 1 if name == "cdf" else 2)
+
+    @jax.jit
+    def scale(self) -> Float[Array, " 1"]:
+        mean = self.moment(1).value
+        typical = self.jumps().max() + 1 / (self.kernel.start.exits.max() + 1e-100)
+        return lax.stop_gradient(jnp.where((mean > 0) & (mean < jnp.inf), mean, typical))
+
+    @jax.jit
+    def jumps(self) -> Float[Array, "1 jumps"]:
+        return self.kernel.direct()[1][None]
+
+    def down_to(self, probability: float) -> Solution:
+        return Passage(self.kernel, self.tolerance.down_to(probability))
