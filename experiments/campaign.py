@@ -2,13 +2,14 @@
 
 Each pair of methods must agree within the errors that they state. Outcomes are counted by point.
 A point is flagged if its error misses the tolerance, which a user would see as a warning. Near a
-kink an inversion takes thousands of nodes, so only one model in twenty asks it for six digits.
-The continued fractions are for long chains, so those seeds also draw such a chain.
+kink an inversion takes thousands of nodes, so only one model in twenty is allowed them all. Those
+seeds also draw a long birth and death chain, for the continued fractions.
 """
 
 import collections
 import functools
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ import numpy as np
 
 import jfluid as jf
 from jfluid.laws import kernels
+from jfluid.methods import inversion
 from jfluid.methods.inversion import Inverted
 from jfluid.methods.kernel import Start
 from jfluid.methods.solution import Tolerance
@@ -191,10 +193,11 @@ def run(seeds, slow=True):
             check("doubling / closed form", doubling, closed_form(on_off, model[2], levels))
         x, recurrence = by_recurrence(model)
         is_thorough = seed // len(KINDS) % 20 == 0 and slow
-        rtol = 1e-6 if is_thorough else 1e-3
+        rtol, blocks = (1e-6, inversion._MOST_BLOCKS) if is_thorough else (1e-5, 12)
         for form in ["Riccati", *["slabs"] * slow, *["modes"] * (slow and kind == "on-off")]:
-            estimate = by_transform(model, on_off, x, form, rtol)
-            check(f"recurrence / {form}, {rtol:g}", recurrence, estimate, rtol)
+            with mock.patch.object(inversion, "_MOST_BLOCKS", blocks):
+                estimate = by_transform(model, on_off, x, form, rtol)
+            check(f"recurrence / {form}, {blocks} blocks", recurrence, estimate, rtol)
         if not slow:
             continue
         if is_thorough:
@@ -217,6 +220,6 @@ if __name__ == "__main__":
     count, first = map(int, [*sys.argv[1:], 0][:2])
     found = run(range(first, first + count))
     outcomes = ("points", "flagged", "underestimated", *FAULTS)
-    print(f"{'':30}" + "".join(f"{outcome:>16}" for outcome in outcomes))
+    print(f"{'':34}" + "".join(f"{outcome:>16}" for outcome in outcomes))
     for name in dict.fromkeys(name for name, _ in found):
-        print(f"{name:30}" + "".join(f"{found[name, outcome]:16,}" for outcome in outcomes))
+        print(f"{name:34}" + "".join(f"{found[name, outcome]:16,}" for outcome in outcomes))
