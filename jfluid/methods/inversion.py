@@ -15,7 +15,7 @@ from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import static
 
 _MOST_BLOCKS = 144
-_MOST_WORK = 2e10  # nanoseconds for one time, past which the nodes stop growing
+_USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time
 _NUMBERS_AT_ONCE = 2**24
 _MOST_POINTS = 512  # in one inversion
 
@@ -24,6 +24,11 @@ def require_room(kernel: Kernel, points: int) -> None:
     """Refuse a kernel of which not even one node fits."""
     states = len(kernel.start.net)
     require_memory(2 * kernel.numbers(points), f"The transform, with {states:,} states,")
+
+
+def _affordable_blocks(work: float) -> int:
+    """Many blocks gain little, at a kink. The first dozen may gain all the digits."""
+    return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, _MOST_BLOCKS))
 
 
 def _at_time(
@@ -55,7 +60,7 @@ def _at_time(
             return jax.vmap(at_node)(nodes)
         return lax.map(jax.checkpoint(at_node), nodes, batch_size=chunk)
 
-    blocks = int(np.clip(_MOST_WORK / laplace.BLOCK / kernel.work(len(x)), 5, _MOST_BLOCKS))
+    blocks = _affordable_blocks(laplace.BLOCK * kernel.work(len(x)))
     rtol, atol = tolerance
     falls = kernel.falls(quantity)
     wanted = jnp.repeat(wanted, groups)
