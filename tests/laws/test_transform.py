@@ -134,7 +134,7 @@ def test_a_long_chain_goes_by_continued_fractions():
     law = jf.transient(jf.FluidQueue(source, 0.85), 1e7, initial=1, level=0.5)
     limit = jf.stationary(jf.FluidQueue(jf.BusyPeriod(0.7, 0.7, 1.0), 0.85))
     np.testing.assert_allclose(law.sf(x), limit.sf(x), rtol=1e-6)
-    assert isinstance(law._solution.first.first.inner.kernel, BirthDeathKernel)
+    assert isinstance(law._solution.first.first.kernel, BirthDeathKernel)
 
 
 def test_a_probability_that_was_far_larger_earlier_keeps_its_digits():
