@@ -26,7 +26,9 @@ def bar(label: str, at_once: bool = False) -> Iterator[Report]:
     def report(share: float) -> None:
         nonlocal shown, last
         pause = 0.1 if in_place and (shown or at_once) else QUIET_SECONDS
-        if time.monotonic() - last >= pause or (share >= 1 and (shown or (at_once and in_place))):
+        # A job that ends before its bar begins, as after a slow compilation, gets none.
+        is_due = time.monotonic() - last >= pause and (share < 1 or at_once)
+        if is_due or (share >= 1 and (shown or (at_once and in_place))):
             line = f"{label} [{'#' * round(30 * share):30}] {share:4.0%}"
             print("\r" * in_place + line, end="" if in_place else "\n", file=sys.stderr, flush=True)
             shown, last = True, time.monotonic()
