@@ -26,13 +26,7 @@ from jfluid.models.queue import FluidQueue
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import (
-    as_constant,
-    is_traced,
-    is_varied,
-    known,
-    visible,
-)
+from jfluid.numerics.tracing import as_constant, is_traced, is_varied, known, visible
 
 
 class Form(NamedTuple):
@@ -80,7 +74,7 @@ def problem_of(queue: FluidQueue, distribution: Array, level: AnyArray, t: Array
 
 def _has_one_edge(queue: FluidQueue, source: FiniteSource, start: Start) -> bool:
     """Whether a birth and death chain is known to drain in its lowest states, with no limit."""
-    if known(start.buffer) != np.inf or source._birth_and_death() is None:
+    if known(start.buffer) != np.inf or not source._is_birth_death:
         return False
     if (net := known(start.net)) is not None:
         return bool((np.diff(1 * (net > 0)) >= 0).all())
@@ -96,7 +90,7 @@ def dense_generator(source: FiniteSource) -> Float[Array, "states states"]:
 
 
 def _fractions(nodes: int) -> Form:
-    def make(start: Start, source: Any) -> Kernel:
+    def make(start: Start, source: FiniteSource) -> Kernel:
         birth, death = source._birth_and_death()
         return BirthDeathKernel(start, birth, death, nodes)
 

@@ -26,7 +26,8 @@ def states(problem: Problem, tolerance: Tolerance) -> tuple[np.ndarray, float]:
     if problem.states < _PRUNE_FROM or not horizon > 0 or known(start) is None:
         return everything, 0.0
     start = visible(start) + visits.NUDGE * is_traced(start)
-    if (rates := source._birth_and_death()) is not None:
+    if source._is_birth_death:
+        rates = source._birth_and_death()
         birth, death = map(visible, rates)
         nudge = is_traced(rates) * visits.NUDGE * (birth + death).max()
         birth = np.append(birth[:-1] + nudge, 0)

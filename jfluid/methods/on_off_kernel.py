@@ -170,9 +170,8 @@ class OnOffKernel(Kernel):
         elif quantity == "lost":  # the drift of a mode is −s V(1) / u
             factors = -s / rate
         elif quantity == "full":  # a zero-rate state's mode only stands for its mass at the top
-            factors = 1.0 * (
-                jnp.abs(np.arange(self.n + 1) - self.model.c) > 2 * _NUDGE * (self.n + 1)
-            )
+            net = np.arange(self.n + 1) - self.model.c
+            factors = 1.0 * (jnp.abs(net) > 2 * _NUDGE * (self.n + 1))
         amplitudes, sizes = amplitudes * factors, sizes * size_of(factors)
 
         def at_level(x: Array) -> tuple[Array, ...]:
@@ -183,22 +182,15 @@ class OnOffKernel(Kernel):
             distance = jnp.where(reaches, x - anchors, 0)
             size = jnp.where(reaches, jnp.exp(rate.real * distance), 0)
             cos, sin = phasors.cos_and_sin(rate.imag * distance)
-            return (
-                (size * cos).ravel(),
-                (size * sin).ravel(),
-                (size * jnp.abs(distance)).ravel(),
-                size.ravel(),
-            )
+            return tuple((size * part).ravel() for part in (cos, sin, jnp.abs(distance), 1))
 
         # As real products, which XLA cannot fuse with the costly terms that give the amplitudes.
         cos, sin, depth, size = jax.vmap(at_level)(x)
         parts = jnp.stack([amplitudes.real.ravel(), amplitudes.imag.ravel()], 1)
         even, odd = cos @ parts, sin @ parts
         value = constant + lax.complex(even[:, 0] - odd[:, 1], even[:, 1] + odd[:, 0])
-        noise = (
-            size @ ((16 * self.n + 64) * sizes).ravel()
-            + depth @ (4 * sizes * size_of(rate)).ravel()
-        )
+        noise = (16 * self.n + 64) * (size @ sizes.ravel())
+        noise += 4 * (depth @ (sizes * size_of(rate)).ravel())
         noise = ROUNDOFF * (noise + 8 * jnp.abs(constant))
         if quantity == "cdf":
             value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)
@@ -210,10 +202,8 @@ class OnOffKernel(Kernel):
             return math.factorial(order) * decaying / (-rate) ** order
         level, whole = self.start.level, jnp.full(len(rate), top)
         lengths = jnp.stack([jnp.where(decaying, top - level, level), whole, whole])
-        inward, endless = (
-            jnp.where(decaying, rate, -rate),
-            decaying & (self.start.buffer == jnp.inf),
-        )
+        inward = jnp.where(decaying, rate, -rate)
+        endless = decaying & (self.start.buffer == jnp.inf)
         return jnp.where(endless, -1, jnp.expm1(inward * lengths)) / inward
 
     def numbers(self, points: int) -> int:

@@ -34,12 +34,8 @@ class PassageKernel(SlabKernel):
         waiting, entering, spans = flow(medium, alpha, heights, absorbing)
         rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
         top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
-        return (
-            jnp.where(absorbing, waiting, 0).sum(),
-            rest,
-            top,
-            slabs.coarseness(medium, heights.max()),
-        )
+        absorbed = jnp.where(absorbing, waiting, 0).sum()
+        return absorbed, rest, top, slabs.coarseness(medium, heights.max())
 
     def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
         absorbed, rest, _, coarseness = self._masses(s, self._reach(t))

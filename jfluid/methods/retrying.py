@@ -53,9 +53,8 @@ class Retried(Delegating):
         best = question(self.first)
         for attempt in self.attempts[1:]:
             value, error = map(constant, best)
-            missed = self.times & ~self.tolerance.is_met(value, error).reshape(len(value), -1).all(
-                1
-            )
+            met = self.tolerance.is_met(value, error).reshape(len(value), -1)
+            missed = self.times & ~met.all(1)
             is_seen, tolerance = known(missed) is not None, self.tolerance
             if is_seen and not missed.any():
                 break

@@ -59,14 +59,17 @@ class FiniteSource(Model):
     def _size(self) -> int:
         return len(self.rates)
 
-    def _birth_and_death(self) -> tuple[Any, Any] | None:
-        """The rates to the next state and to the one before, if no others are there or varied."""
+    @property
+    def _is_birth_death(self) -> bool:
+        """Whether only neighbouring states are linked, and no other jump has a derivative."""
         if is_traced(self.generator):
-            return None
-        generator = plain(self.generator)
-        if (abs(np.subtract(*np.nonzero(generator))) > 1).any():
-            return None
-        return np.append(generator.diagonal(1), 0), np.append(0, generator.diagonal(-1))
+            return False
+        return bool((abs(np.subtract(*np.nonzero(plain(self.generator)))) <= 1).all())
+
+    def _birth_and_death(self) -> tuple[Any, Any]:
+        """Each state's rates to the next state and to the one before."""
+        xp, generator = backend(self.generator), plain(self.generator)
+        return xp.append(generator.diagonal(1), 0), xp.append(0, generator.diagonal(-1))
 
     def _among(self, kept: np.ndarray) -> "FiniteSource":
         """The chain on these states, without its jumps to the others."""
@@ -117,6 +120,10 @@ class BirthAndDeath(FiniteSource):
 
     @abc.abstractmethod
     def _birth_and_death(self) -> tuple[Any, Any]: ...
+
+    @property
+    def _is_birth_death(self) -> bool:
+        return True
 
     @property
     def generator(self) -> Float[Array, "states states"]:

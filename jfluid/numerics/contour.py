@@ -94,9 +94,8 @@ class Line(Record):
 
 def projector(size: int) -> Callable[[Functions], Functions]:
     """From the transform of F to that of F 1(x > 0) on the same line, by Cauchy's integral."""
-    omega, weight, slip = lax.optimization_barrier(
-        _grid(size)[:3]
-    )  # or the program holds the table
+    # Without the barrier, XLA would compute the table and store it in the program.
+    omega, weight, slip = lax.optimization_barrier(_grid(size)[:3])
     gaps = (omega[::2] - omega[1::2, None]) + (slip[::2] - slip[1::2, None])
     hilbert, pole = weight[1::2, None] / (np.pi * gaps), 1j * omega - 1
 
