@@ -32,7 +32,6 @@ from jfluid.methods.excursions import STATES_AT_ONCE, Excursions, Sides, excursi
 from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.numerics import contour
 from jfluid.numerics.contour import Line
-from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import when
@@ -107,8 +106,6 @@ def _parts(
     log_gap = jnp.log(gap)[None]
     k_plus = jnp.exp(positive_part(log_gap)[0])
     log_at_zero, error = line.invert(log_gap / -xi, jnp.zeros(()))
-    # Cauchy's integral also rounds, alike at even and odd nodes. Stiff chains set the factor.
-    error += 256 * ROUNDOFF * size_of(log_gap).max() ** 2
     from_floor = count * jnp.exp(log_at_zero + error * np.array([[0], [1]])) / -xi
     tail = k_plus / (gap * -xi)
     # What the line cannot resolve lies close to x₀, and so above 0. So does a start that stays

@@ -22,6 +22,7 @@ from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
 
 _CUTS = np.pi / 2 * np.array([[1.0], [0.88]])  # radians a node; half of the grid aliases at π
+_STRETCH = {1: 13.7, 11: 28.0, 41: 16.0}  # asinh ω, as a polynomial on [−1, 1]
 _FILTER_WIDTH = 11.5  # in radians, for an error of e^{−width² / 4}
 
 Samples = Complex[Array, " nodes"]
@@ -38,12 +39,19 @@ class _Grid(NamedTuple):
 
 @functools.cache
 def _grid(size: int) -> _Grid:
-    """ω grows by a fixed factor up to about 1e4, then ever faster up to 1e18."""
+    """ω grows by a fixed factor up to about 1e4, then ever faster up to 1e24."""
     share = np.arange(1 - size, size, 2, dtype=np.longdouble) / (size - 1)
-    stretched = 13.7 * share + 28 * share**11
-    log_step = (13.7 + 28 * 11 * share**10) * 2 / (size - 1)
+    stretched = sum(factor * share**power for power, factor in _STRETCH.items())
+    slope = sum(power * factor * share ** (power - 1) for power, factor in _STRETCH.items())
+    log_step = slope * np.longdouble(2) / (size - 1)
     omega, weight = np.sinh(stretched), log_step * np.cosh(stretched)
-    arrays = omega, weight, omega - omega.astype(float), log_step, (1 - abs(share)) * size / 2
+    arrays: tuple = (
+        omega,
+        weight,
+        omega - omega.astype(float),
+        log_step,
+        (1 - abs(share)) * size / 2,
+    )
     return _Grid(*(a.astype(float) for a in arrays))
 
 
@@ -97,11 +105,13 @@ def projector(size: int) -> Callable[[Functions], Functions]:
     # Without the barrier, XLA would compute the table and store it in the program.
     omega, weight, slip = lax.optimization_barrier(_grid(size)[:3])
     gaps = (omega[::2] - omega[1::2, None]) + (slip[::2] - slip[1::2, None])
-    hilbert, pole = weight[1::2, None] / (np.pi * gaps), 1j * omega - 1
+    hilbert = weight[1::2, None] / (np.pi * gaps)
 
     def positive_part(f: Functions) -> Functions:
-        # A jump at 0 would reach past the grid's ends. This one lies on x < 0, so it can go.
-        f -= lax.stop_gradient(_at_infinity(f * pole))[:, None] / pole
+        # A jump at 0 would reach past the grid's ends. This one lies on x < 0, so it can go. Its
+        # pole lies far enough out to keep it no larger than f, whose digits it would take.
+        jump = lax.stop_gradient(_at_infinity(1j * omega * f))[:, None]
+        f -= jump / (1j * omega - 1 - size_of(jump) / (size_of(f).max(1, keepdims=True) + 1e-300))
         parts = jnp.stack([f.real, f.imag])
         # The grid is symmetric, so one table serves both halves.
         even, odd = jnp.stack([parts[..., 1::2], -parts[..., -2::-2]]) @ hilbert
