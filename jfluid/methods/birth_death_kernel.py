@@ -110,7 +110,7 @@ def _parts(
     tail = k_plus / (gap * -xi)
     # What the line cannot resolve lies close to x₀, and so above 0. So does a start that stays
     # at x₀ = 0 while that is varied.
-    steps = line.resolved(level)
+    steps = jnp.where(level == 0, 1.0, line.resolved(level))
     started = steps * jnp.exp(-jnp.where(steps[0] > 0, xi, 0) * level) * first * tail
     started += jnp.where(level == 0, level * line.jump(first * tail), 0)
     reflected = (from_floor + positive_part(started) - started) / k_plus

@@ -46,6 +46,14 @@ def test_fractions_agree_with_slabs_within_their_noise(seed):
     assert (noise <= 1e-8 * abs(expected)).all()
 
 
+def test_the_density_at_0_of_a_chain_that_may_start_with_no_net_rate():
+    net = np.arange(6.0) - 2
+    chain = 3 - net, 2 + net, net, np.full(6, 1 / 6), 0.0
+    density = jax.jit(lambda kernel: kernel.at(jnp.array(0.3 + 2j), "pdf", X, 99.0)[0])
+    both = (density(kernel_of(form, *chain)) for form in (kernels.FRACTIONS, kernels.SLABS))
+    np.testing.assert_allclose(*both, rtol=1e-8)
+
+
 def test_proposition_4_of_guillemin_and_sericola():
     """h_0(s), from the root η_0 of their equation in the continued fraction."""
     s, birth, capacity = 0.4 + 1.3j, 0.3, 0.6
