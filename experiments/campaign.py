@@ -17,10 +17,10 @@ import numpy as np
 
 import jfluid as jf
 from jfluid.laws import kernels
-from jfluid.methods import inversion
-from jfluid.methods.inversion import Inverted
-from jfluid.methods.kernel import Start
 from jfluid.methods.solution import Tolerance
+from jfluid.methods.transform import inversion
+from jfluid.methods.transform.inversion import Inverted
+from jfluid.methods.transform.kernel import Start
 from jfluid.models.finite import Ladder
 
 STATES, LONG = 5, 48

@@ -19,7 +19,16 @@ from experiments import campaign, dimensioning
 from jfluid.cli import main, model_file
 from tests.oracles import ROOT
 
-LAYERS = {"numerics": 0, "models": 1, "methods": 2, "laws": 3, "planning": 4, "traces": 4, "cli": 5}
+LAYERS = {
+    "support": -1,
+    "numerics": 0,
+    "models": 1,
+    "methods": 2,
+    "laws": 3,
+    "planning": 4,
+    "traces": 4,
+    "cli": 5,
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

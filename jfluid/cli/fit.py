@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jfluid.cli import model_file, output
-from jfluid.numerics import files
+from jfluid.support import files
 from jfluid.traces.fitting import fit_with_notes
 from jfluid.traces.reading import read_trace
 from jfluid.traces.report import check_fit

@@ -14,7 +14,7 @@ from typing import Any
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
-from jfluid.numerics import files
+from jfluid.support import files
 
 FORMAT = 1
 MAX_FILE_BYTES = 64 * 2**20

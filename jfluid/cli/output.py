@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jfluid.numerics import files, progress
+from jfluid.support import files, progress
 
 Row = dict[str, Any]
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jfluid.cli import model_file, output, parameters
 from jfluid.cli.solve import Question
-from jfluid.numerics.limits import MAX_POINTS
 from jfluid.planning.sweep import sweep
+from jfluid.support.limits import MAX_POINTS
 
 _MOST_CURVES = 8
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jfluid.laws import kernels
 from jfluid.laws.accuracy import vouch
 from jfluid.laws.stationary import require_stable
-from jfluid.methods import closed_forms
-from jfluid.methods.inversion import Inverted
 from jfluid.methods.solution import Estimate, Tolerance
+from jfluid.methods.stationary import closed_forms
+from jfluid.methods.transform.inversion import Inverted
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import FluidQueue, require_queue

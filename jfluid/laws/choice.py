@@ -13,8 +13,9 @@ from jfluid.methods.on_demand import by_recurrence
 from jfluid.methods.options import Recurrence
 from jfluid.methods.retrying import Attempt, Retried, Times
 from jfluid.methods.solution import Solution, Tolerance
-from jfluid.numerics import laplace, limits, poisson
+from jfluid.numerics import laplace, poisson
 from jfluid.numerics.tracing import backend, constant, known, visible
+from jfluid.support import limits
 
 _CELL_WORK = 4.0  # nanoseconds for each state, triangle and squared row of the recurrence
 _FREE_WORK = 2e7  # a recurrence this short always wins, for its bound and its exact jumps

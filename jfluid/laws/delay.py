@@ -10,13 +10,13 @@ from jfluid.laws.stationary import (
     require_stable,
     stationary,
 )
-from jfluid.methods import phase_type
 from jfluid.methods.solution import Solution, Tolerance
-from jfluid.methods.wait import Rescaled
+from jfluid.methods.stationary import phase_type
+from jfluid.methods.stationary.wait import Rescaled
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, mean_rate, require_queue
-from jfluid.numerics.limits import require_memory
 from jfluid.numerics.tracing import backend, known, plain
+from jfluid.support.limits import require_memory
 
 _TOLERANCE = Tolerance(1e-6, 1e-18)
 

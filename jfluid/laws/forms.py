@@ -9,9 +9,9 @@ import numpy as np
 from jfluid.laws import kernels, likely
 from jfluid.laws.kernels import Form, Problem
 from jfluid.methods.combined import either
-from jfluid.methods.inversion import Inverted
 from jfluid.methods.retrying import Attempt, Retried, Times
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
+from jfluid.methods.transform.inversion import Inverted
 from jfluid.numerics import laplace
 from jfluid.numerics.tracing import backend, is_tracing, known
 

@@ -9,24 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfluid.methods import (
-    birth_death_kernel,
-    on_off_kernel,
-    on_off_modes,
-    riccati_kernel,
-    slab_kernel,
-)
-from jfluid.methods.birth_death_kernel import BirthDeathKernel
-from jfluid.methods.kernel import Kernel, Start
-from jfluid.methods.on_off_kernel import OnOffKernel
-from jfluid.methods.riccati_kernel import RiccatiKernel
-from jfluid.methods.slab_kernel import SlabKernel
+from jfluid.methods import on_off_modes
+from jfluid.methods.transform import birth_death_kernel, on_off_kernel, riccati_kernel, slab_kernel
+from jfluid.methods.transform.birth_death_kernel import BirthDeathKernel
+from jfluid.methods.transform.kernel import Kernel, Start
+from jfluid.methods.transform.on_off_kernel import OnOffKernel
+from jfluid.methods.transform.riccati_kernel import RiccatiKernel
+from jfluid.methods.transform.slab_kernel import SlabKernel
 from jfluid.models.finite import FiniteSource, OnOff
 from jfluid.models.queue import FluidQueue
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import as_constant, is_traced, is_varied, known, visible
+from jfluid.support.limits import require_memory
 
 
 class Form(NamedTuple):

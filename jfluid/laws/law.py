@@ -14,9 +14,9 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.models import checks
 from jfluid.models.start import as_points
 from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.limits import MAX_ORDER
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
+from jfluid.support.limits import MAX_ORDER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

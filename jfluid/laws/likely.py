@@ -9,8 +9,8 @@ from jaxtyping import Float
 from jfluid.laws.kernels import Form, Problem
 from jfluid.methods import visits
 from jfluid.methods.combined import Delegating, Question
-from jfluid.methods.inversion import Inverted
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
+from jfluid.methods.transform.inversion import Inverted
 from jfluid.models.generator import without_diagonal
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import is_traced, known, plain, visible

@@ -10,8 +10,8 @@ from jfluid.laws import countable, kernels
 from jfluid.laws.accuracy import as_tolerance, taint
 from jfluid.laws.law import Law
 from jfluid.laws.transient import NEAR_A_KINK
-from jfluid.methods.passage import Passage, PassageKernel
 from jfluid.methods.solution import Estimate, Solution, Tolerance
+from jfluid.methods.transform.passage import Passage, PassageKernel
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_initial, as_level, check_initial
 from jfluid.numerics.arrays import Numbers

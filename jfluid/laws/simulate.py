@@ -13,7 +13,7 @@ from jfluid.models.checks import as_count
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_initial, as_level, as_times, check_initial
 from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.limits import require_memory
+from jfluid.support.limits import require_memory
 
 
 def simulate(

@@ -9,20 +9,21 @@ from jaxtyping import Array, Float
 from jfluid.laws import countable
 from jfluid.laws.accuracy import as_tolerance, taint
 from jfluid.laws.law import ContentLaw, Law
-from jfluid.methods import closed_forms, finite_buffer, phase_type, table1, uniformization
+from jfluid.methods import uniformization
 from jfluid.methods.combined import either
 from jfluid.methods.options import Doubling, Recurrence, require_method
 from jfluid.methods.refining import Refining
 from jfluid.methods.slabs import MOST_LEVELS
 from jfluid.methods.solution import Solution, Tolerance
+from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type, table1
 from jfluid.models import checks, truncation
 from jfluid.models.checks import Flag
 from jfluid.models.countable import BusyPeriod
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import FluidQueue, require_queue
-from jfluid.numerics import limits
 from jfluid.numerics.arrays import Numbers
 from jfluid.numerics.tracing import backend, bucket, constant, is_tracing, known, visible
+from jfluid.support import limits
 
 _CRITICAL = 1 - 1e-14  # a load of exactly 1 can round to just below it
 _TRACED_ROWS, _MOST_ROWS = 2048, 32768

@@ -9,9 +9,10 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from jfluid.methods import recurrence, uniformization
+from jfluid.methods import uniformization
 from jfluid.methods.options import Recurrence
-from jfluid.methods.recurrence import FromEmpty, RecurrenceSolution
+from jfluid.methods.recurrence import series
+from jfluid.methods.recurrence.series import FromEmpty, RecurrenceSolution
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
 from jfluid.methods.uniformization import Model
 from jfluid.numerics.records import static
@@ -30,7 +31,7 @@ class OnDemand(FromEmpty):
     def _within(self, atol: float) -> RecurrenceSolution:
         if self.runs and min(self.runs) <= atol:
             return self.runs[min(self.runs)]
-        run = recurrence.solve(self.model, self.options, self.tolerance._replace(atol=atol))
+        run = series.solve(self.model, self.options, self.tolerance._replace(atol=atol))
         if not is_traced(run):
             self.runs.clear()
             self.runs[atol] = run
@@ -73,4 +74,4 @@ def by_recurrence(model: Model, options: Recurrence, tolerance: Tolerance) -> So
     """The law, with the work done now unless it pays to wait for the levels."""
     if uniformization.is_prunable(model, options, tolerance):
         return OnDemand(model, options, tolerance)
-    return recurrence.solve(model, options, tolerance)
+    return series.solve(model, options, tolerance)

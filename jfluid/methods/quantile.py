@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jfluid.methods.combined import Delegating
-from jfluid.methods.inversion import Inverted
-from jfluid.methods.passage import Passage
 from jfluid.methods.solution import Estimate, Points, Solution
+from jfluid.methods.transform.inversion import Inverted
+from jfluid.methods.transform.passage import Passage
 from jfluid.numerics import roots
 from jfluid.numerics.tracing import constant, is_traced, is_tracing, known
 

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jfluid.numerics import linear, sweeps
+from jfluid.numerics import linear, tiles
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.sweeps import Each, Ends, Tiled
+from jfluid.numerics.tiles import Each, Ends, Tiled
 
 _MOST_UNROLLED = 24
 
@@ -54,7 +54,7 @@ class Coefficients(NamedTuple):
 
     chain: Uniformized
     gain: Each
-    runs: sweeps.Runs
+    runs: tiles.Runs
 
 
 def coefficients(
@@ -67,7 +67,7 @@ def coefficients(
     span = jnp.where(empty, 1.0, jnp.where(up, d - low, high - d))
     ratio = jnp.where(empty, 1.0, jnp.where(up, d - high, low - d) / span)
     gain = jnp.where(empty, 0.0, (high - low) / span)
-    return Coefficients(chain, gain, sweeps.prepare(up, ratio, gain, cells))
+    return Coefficients(chain, gain, tiles.prepare(up, ratio, gain, cells))
 
 
 def _spread(each: Each) -> Array:
@@ -77,7 +77,7 @@ def _spread(each: Each) -> Array:
 @jax.custom_jvp
 def next_row(model: Coefficients, row: Tiled, n: Array, bottom: Ends, top: Ends) -> Tiled:
     """b(n, ·) from b(n − 1, ·), and from the values that enter at the bottom and the top."""
-    return sweeps.solve(model.runs, _spread(model.gain) * model.chain.step(row), n, bottom, top)
+    return tiles.solve(model.runs, _spread(model.gain) * model.chain.step(row), n, bottom, top)
 
 
 class _Point(NamedTuple):
@@ -100,16 +100,16 @@ def _tangent(at: _Point, changes: tuple[Array, ...]) -> tuple[Tiled]:
     d_old, d_into, d_gain, d_bottom, d_top = changes
     chain, gain, runs = at.model
     d_c = chain.step(d_old) + chain._replace(into=d_into).step(at.old)
-    pull = chain.step(at.old) - sweeps.upstream(runs.up, at.new)
+    pull = chain.step(at.old) - tiles.upstream(runs.up, at.new)
     source = _spread(gain) * d_c + _spread(d_gain) * pull
-    source = jnp.where(sweeps.points(source) < at.n, source, 0.0)
-    return (sweeps.solve(runs, source, at.n, d_bottom, d_top),)
+    source = jnp.where(tiles.points(source) < at.n, source, 0.0)
+    return (tiles.solve(runs, source, at.n, d_bottom, d_top),)
 
 
 def _cotangent(at: _Point, weights: tuple[Tiled]) -> tuple[Array, ...]:
     chain, gain, runs = at.model
-    weight = jnp.where(sweeps.points(weights[0]) <= at.n, weights[0], 0.0)
-    source, bottom, top = sweeps.solve_transposed(runs, weight, at.n)
+    weight = jnp.where(tiles.points(weights[0]) <= at.n, weights[0], 0.0)
+    source, bottom, top = tiles.solve_transposed(runs, weight, at.n)
 
     def against(row: Tiled) -> Each:
         return (source * row).sum((-2, -1))
@@ -129,4 +129,4 @@ def _cotangent(at: _Point, weights: tuple[Tiled]) -> tuple[Array, ...]:
         old, products = jax.lax.scan(neighbour, stay, (chain.other[1:], chain.out[1:]))
         products = jnp.concatenate([against(at.old)[None], products])
         into, pulled = (products * gain).sum(-1), (products * chain.into[..., None]).sum(0)
-    return old, into, pulled - against(sweeps.upstream(runs.up, at.new)), bottom, top
+    return old, into, pulled - against(tiles.upstream(runs.up, at.new)), bottom, top

@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfluid.methods import pruning, visits
+from jfluid.methods import visits
 from jfluid.methods.options import Recurrence
-from jfluid.methods.pruning import Stage
+from jfluid.methods.recurrence import pruning
+from jfluid.methods.recurrence.pruning import Stage
+from jfluid.methods.recurrence.theorem1 import EPOCH, Problem
+from jfluid.methods.recurrence.triangles import edges_of
 from jfluid.methods.row import Uniformized
 from jfluid.methods.solution import Tolerance
-from jfluid.methods.theorem1 import EPOCH, Problem
-from jfluid.methods.triangles import edges_of
 from jfluid.models.generator import Links
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.limits import MAX_CELLS, MAX_STEPS, require_memory
 from jfluid.numerics.tracing import backend, constant, is_traced, known, visible
+from jfluid.support.limits import MAX_CELLS, MAX_STEPS, require_memory
 
 DEFAULT_ROWS = 384
 _SMALLEST_ATOL = 1e-140  # the sweeps floor their ratios at 1e-150

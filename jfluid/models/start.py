@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue
-from jfluid.numerics.limits import MAX_POINTS
 from jfluid.numerics.tracing import backend, constant, plain, visible
+from jfluid.support.limits import MAX_POINTS
 
 
 def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:

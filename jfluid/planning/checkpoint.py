@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jfluid.numerics import files
+from jfluid.support import files
 
 FORMAT = 1
 

@@ -13,7 +13,7 @@ from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_points
 from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.limits import MAX_SENSITIVITIES
+from jfluid.support.limits import MAX_SENSITIVITIES
 
 T = TypeVar("T")
 

@@ -17,9 +17,9 @@ from jfluid.models.finite import OnOff
 from jfluid.models.queue import AnySource, FluidQueue, as_finite, mean_rate, require_queue
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.limits import MAX_STATES
 from jfluid.numerics.tracing import constant, is_traced, is_tracing, known, on_device, visible
 from jfluid.planning.measures import Measure, measure_of
+from jfluid.support.limits import MAX_STATES
 
 Scalar = Float[Array, ""]
 Design = Callable[[Any, Scalar], tuple[FluidQueue, Scalar]]

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jfluid.laws.accuracy import warn
-from jfluid.numerics import progress as progress_bar
-from jfluid.numerics.limits import require_memory
 from jfluid.numerics.precision import require_float64
 from jfluid.planning.checkpoint import Checkpoint
 from jfluid.planning.sharded import Sharded, from_first_host
+from jfluid.support import progress as progress_bar
+from jfluid.support.limits import require_memory
 
 _SAME_SWEEP = 1e-5  # how closely stored results must be reproduced
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.laws.accuracy import warn
-from jfluid.methods import phase_type
+from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
 from jfluid.traces import diagnostics, states

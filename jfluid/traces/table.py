@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jfluid.numerics import files
+from jfluid.support import files
 from jfluid.traces import cells
 
 MAX_BYTES = 256 * 2**20

@@ -75,8 +75,8 @@ def test_mistakes_in_the_arguments_are_named(jfluid, arguments, message):
 
 
 def test_a_long_job_shows_progress(jfluid, monkeypatch):
-    monkeypatch.setattr("jfluid.numerics.progress.QUIET_SECONDS", 0)
-    monkeypatch.setattr("jfluid.methods.recurrence._REPORT_EVERY", 1)
+    monkeypatch.setattr("jfluid.support.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("jfluid.methods.recurrence.series._REPORT_EVERY", 1)
     _, out, err = jfluid("solve", MODEL, "--t", 5, "--x", 1)
     assert "Solving [" in err
     assert "Solving" not in out

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 
 import jfluid as jf
 from jfluid.laws import forms, kernels
-from jfluid.methods.birth_death_kernel import BirthDeathKernel
+from jfluid.methods.transform.birth_death_kernel import BirthDeathKernel
 from tests import oracles
 from tests.oracles import ask, assert_matches, cases, central_difference, queue_of, seeds
 

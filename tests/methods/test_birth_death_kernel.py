@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from jfluid.laws import kernels
-from jfluid.methods.kernel import Start
+from jfluid.methods.transform.kernel import Start
 from jfluid.models.finite import Ladder
 from tests.oracles import central_difference, seeds
 

@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import given
 
-from jfluid.methods import theorem1
+from jfluid.methods.recurrence import theorem1
 from jfluid.methods.row import Uniformized
 from tests import oracles
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jfluid.numerics import contour, mmatrix, phasors, poisson, roots, sweeps
+from jfluid.numerics import contour, mmatrix, phasors, poisson, roots, tiles
 from tests.oracles import seeds
 
 
@@ -36,10 +36,10 @@ def test_inverse_of_a_nearly_singular_matrix_is_right_in_every_entry(size):
 
 @jax.jit
 def both_sides(up, gain, u, v, n, ends):
-    runs = sweeps.prepare(up, 1 - gain, gain, 64)
-    y = sweeps.solve(runs, sweeps.tile(u), n, *ends)
-    back, *back_ends = sweeps.solve_transposed(runs, sweeps.tile(v), n)
-    return sweeps.untile(y), sweeps.untile(back), jnp.stack(back_ends)
+    runs = tiles.prepare(up, 1 - gain, gain, 64)
+    y = tiles.solve(runs, tiles.tile(u), n, *ends)
+    back, *back_ends = tiles.solve_transposed(runs, tiles.tile(v), n)
+    return tiles.untile(y), tiles.untile(back), jnp.stack(back_ends)
 
 
 @given(seeds)

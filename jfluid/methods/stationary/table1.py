@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jfluid.methods.row import Uniformized, coefficients, next_row
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
-from jfluid.numerics import poisson, sweeps
+from jfluid.numerics import poisson, tiles
 from jfluid.numerics.precision import ROUNDOFF
 
 _CHECKPOINTS = 32
@@ -105,8 +105,8 @@ def content(
         return (lax.scan(stretch, row, numbers)[0],) * 2
 
     numbers = jnp.arange(rows).reshape(2, _CHECKPOINTS // 2, -1)
-    both = lax.scan(half, sweeps.tile(jnp.zeros((len(pi), 1, rows))), numbers)[1]
-    both = sweeps.untile(both)[:, :, 0]
+    both = lax.scan(half, tiles.tile(jnp.zeros((len(pi), 1, rows))), numbers)[1]
+    both = tiles.untile(both)[:, :, 0]
     # Proposition 3: in the limit, as much fluid drains from above 0 as fills. Rows that rest on
     # a plateau, as they do between two time scales, fall short of that.
     balance = jnp.maximum(jnp.sign(net) @ both[1, :, 0] - rows * ROUNDOFF * both[1, :, 0].sum(), 0)

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods import slabs
-from jfluid.methods.inversion import at_times, require_room, unless
-from jfluid.methods.kernel import Levels, Node, Noisy, Quantity, Steps
-from jfluid.methods.slab_kernel import SlabKernel, flow, noise_of
 from jfluid.methods.slabs import Medium
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
+from jfluid.methods.transform.inversion import at_times, require_room, unless
+from jfluid.methods.transform.kernel import Levels, Node, Noisy, Quantity, Steps
+from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
 

@@ -10,16 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.methods import theorem1, uniformization
+from jfluid.methods import uniformization
 from jfluid.methods.options import Recurrence
-from jfluid.methods.pruning import Stage
+from jfluid.methods.recurrence import theorem1
+from jfluid.methods.recurrence.pruning import Stage
+from jfluid.methods.recurrence.theorem1 import EPOCH, Problem, State
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, map_points
-from jfluid.methods.theorem1 import EPOCH, Problem, State
 from jfluid.methods.uniformization import Model, Setup
-from jfluid.numerics import bernstein, poisson, progress
+from jfluid.numerics import bernstein, poisson
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import as_constant, backend, bucket, known, plain, when
+from jfluid.support import progress
 
 _REPORT_EVERY = 5e7  # states times cells
 

@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.methods.row import Uniformized, coefficients, next_row
-from jfluid.numerics import bernstein, poisson, sweeps
+from jfluid.numerics import bernstein, poisson, tiles
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tracing import any_in_batch, when
 
@@ -65,7 +65,7 @@ def _accumulate(problem: Problem, state: State, laws: Array, rows: Array) -> Sta
         return bernstein.elevate(total, degree) + weight[:, None, None, None] * row, None
 
     def add_all() -> Array:
-        return lax.scan(add, state.total, (n, weights, sweeps.untile(rows)))[0]
+        return lax.scan(add, state.total, (n, weights, tiles.untile(rows)))[0]
 
     total = when(n[-1] >= problem.first, add_all, state.total)
     return state._replace(n=state.n + EPOCH, total=total, mass=state.mass + weights.T @ laws)
@@ -112,7 +112,7 @@ def advance(problem: Problem, state: State, stop: Int[Array, ""]) -> State:
         (law, row), (laws, rows) = lax.scan(step, (state.law, state.row), numbers)
         rows = jnp.concatenate([rows[1:], grouped(row)[None]])
         state = _accumulate(problem, state._replace(law=law, row=row), laws, rows)
-        return state if problem.settle is None else _detect(problem, state, sweeps.untile(rows))
+        return state if problem.settle is None else _detect(problem, state, tiles.untile(rows))
 
     def repeat(state: State) -> State:
         law, row = grouped(state.law), grouped(state.row)
@@ -128,6 +128,6 @@ def advance(problem: Problem, state: State, stop: Int[Array, ""]) -> State:
     def epoch(state: State, _: None) -> tuple[State, None]:
         return lax.cond(any_in_batch(state.n < stop), work, lambda same: same, state), None
 
-    state = state._replace(row=sweeps.tile(state.row))
+    state = state._replace(row=tiles.tile(state.row))
     state = lax.scan(epoch, state, length=math.ceil(cells / EPOCH))[0]
-    return state._replace(row=sweeps.untile(state.row))
+    return state._replace(row=tiles.untile(state.row))

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfluid.methods.kernel import Kernel, Levels, Quantity
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance
+from jfluid.methods.transform.kernel import Kernel, Levels, Quantity
 from jfluid.numerics import laplace
-from jfluid.numerics.limits import require_memory
 from jfluid.numerics.records import static
+from jfluid.support.limits import require_memory
 
 _MOST_BLOCKS = 144
 _USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time

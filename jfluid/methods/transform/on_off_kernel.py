@@ -25,8 +25,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jfluid.methods import on_off_modes
 from jfluid.methods.combined import only_if
-from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.methods.on_off_modes import Modes, Multiplexer
+from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.numerics import phasors
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import size_of

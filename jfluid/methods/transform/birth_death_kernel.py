@@ -28,8 +28,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jfluid.methods.excursions import STATES_AT_ONCE, Excursions, Sides, excursions, split
-from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.transform.excursions import STATES_AT_ONCE, Excursions, Sides, excursions, split
+from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.numerics import contour
 from jfluid.numerics.contour import Line
 from jfluid.numerics.precision import ROUNDOFF

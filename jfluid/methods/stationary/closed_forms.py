@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods import on_off_modes
-from jfluid.methods.mixture import Mixture
+from jfluid.methods.stationary.mixture import Mixture
 
 Scalar = Float[Array, ""]
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.methods.recurrence.theorem1 import EPOCH
 from jfluid.methods.row import Uniformized
-from jfluid.methods.theorem1 import EPOCH
-from jfluid.numerics.sweeps import tile_size
+from jfluid.numerics.tiles import tile_size
 from jfluid.numerics.tracing import as_constant, bucket
 
 STAGE_COST = 1.5e6

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.methods import finite_buffer, riccati, slabs
-from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity, Steps
+from jfluid.methods import riccati, slabs
 from jfluid.methods.riccati import Slab, Vector
 from jfluid.methods.slabs import Medium, Range
+from jfluid.methods.stationary import finite_buffer
+from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity, Steps
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 

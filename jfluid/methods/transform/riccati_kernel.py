@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jfluid.methods import riccati
-from jfluid.methods.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
 from jfluid.numerics import exponential
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF

@@ -1,0 +1,1 @@
+"""Sericola's recurrence, for transient laws from an empty, unlimited buffer."""

@@ -1,0 +1,1 @@
+"""Laws in the long run."""

@@ -1,0 +1,1 @@
+"""Transient laws and first passages, by inverting their Laplace transform in time."""
