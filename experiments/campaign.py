@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfluid as jf
-from jfluid.laws import kernels
+from jfluid.laws.law import unchecked
+from jfluid.methods.problem import Problem, Start
 from jfluid.methods.solution import Tolerance
-from jfluid.methods.transform import inversion
+from jfluid.methods.transform import birth_death_kernel, inversion, on_off_kernel, slab_kernel
 from jfluid.methods.transform.inversion import Inverted
-from jfluid.methods.transform.kernel import Start
-from jfluid.models.finite import Ladder
+from jfluid.models.chain import TridiagonalChain
+from jfluid.models.queue import system_of
 
 STATES, LONG = 5, 48
 KINDS = ("plain", "stiff", "near-critical", "sparse", "tied and zero", "on-off")
@@ -64,7 +65,7 @@ def random_model(seed):
 
 
 def raw(law, x):
-    return law._at("sf", x, 1.0, 0.0)[0]
+    return unchecked(law, "sf", x)
 
 
 def queue_of(model, buffer=np.inf):
@@ -74,12 +75,12 @@ def queue_of(model, buffer=np.inf):
 @jax.jit
 def long_run(model):
     law = jf.stationary(queue_of(model))
-    x = jnp.array([0, 1, 10, 35]) * law._solution.scale()
+    x = jnp.array([0, 1, 10, 35]) * law._run.scale()
     return (
         x,
         raw(law, x),
         raw(
-            jf.stationary(queue_of(model, 100 * law._solution.scale()[0] + 100 / law.decay_rate())),
+            jf.stationary(queue_of(model, 100 * law._run.scale()[0] + 100 / law.decay_rate())),
             x,
         ),
     )
@@ -110,7 +111,7 @@ def by_transform(model, on_off, x, form, rtol):
     _, rates, capacity, start, t = model
     if form == "modes":  # a chain this small would not get them by itself
         queue = jf.FluidQueue(jf.OnOff(STATES - 1, *on_off), capacity)
-        kernel = kernels.on_off(kernels.problem_of(queue, start, np.zeros(()), t[None]))
+        kernel = on_off_kernel.kernel(Problem("transient", system_of(queue), t[None], start), False)
         estimate = Inverted(kernel, t[None], np.ones(1, bool), Tolerance(rtol, 1e-18)).sf(x[None])
         return jax.tree.map(lambda a: a[0], estimate)
     queue = queue_of(model, 10 * rates.max() * t if form == "slabs" else np.inf)
@@ -128,13 +129,13 @@ def long_chain(seed):
     begun = Start(start, net, birth + death, level, np.inf)
     reach = level + 10 / s * max(net[-1], 0)  # an inversion's nodes have Re s near 10 / t
     x = np.minimum(np.array([0, 0.3, 1, 5, 20]) * time, 0.9 * reach)
-    return s * (1 + 1j * rng.uniform(0, 8)), x, begun, Ladder(birth, death, net)
+    return s * (1 + 1j * rng.uniform(0, 8)), x, begun, TridiagonalChain(birth, death, net)
 
 
 @jax.jit
 def at_one_node(s, x, start, source):
     """By slabs and by continued fractions: the transform, as a share of its largest size."""
-    forms = (form.make(start, source) for form in (kernels.SLABS, kernels.FRACTIONS))
+    forms = slab_kernel.kernel(start, source), birth_death_kernel.kernel(3072, start, source)
     both = (form.at(s, "sf", x, 30 / s.real) for form in forms)
     return [(jnp.abs(value[:, 0]) * s.real, noise[:, 0] * s.real) for value, noise in both]
 

@@ -5,7 +5,7 @@ line can print its help without importing JAX.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jfluid.numerics import precision
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jfluid._api import *  # noqa: F403
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name.startswith("_") and name != "__all__":
             raise AttributeError(f"module 'jfluid' has no attribute {name!r}")
         api = importlib.import_module("jfluid._api")

@@ -8,7 +8,6 @@ from jfluid.laws.simulate import simulate
 from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
-from jfluid.methods.options import Doubling, Recurrence, Transform
 from jfluid.models.countable import BirthDeath, BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.levels import LevelSource
@@ -16,6 +15,7 @@ from jfluid.models.queue import FluidQueue
 from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
+from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.traces.fitting import FitWarning, fit
 from jfluid.traces.reading import read_trace
 from jfluid.traces.replay import replay

@@ -30,6 +30,7 @@ JOBS = {
     "paths": lambda: jf.simulate(sources(2), 1.0, jax.random.key(0), paths=10**10),
     "doubling": lambda: jf.stationary(sources(10_000), method=jf.Doubling()),
     "a finite buffer": lambda: jf.stationary(sources(10_000, 5.0)),
+    "a delay": lambda: jf.delay(jf.FluidQueue(sources(2000).source, jf.OnOff(1, 1, 1, 2000))),
     "a passage": lambda: jf.first_passage(sources(10_000), 5.0, initial=0),
     "levels": lambda: jax.jit(lambda c: bursts(c, max_levels=10**6))(2.0),
     "a moment": lambda: jf.stationary(sources(2)).moment(10**9),
@@ -48,3 +49,12 @@ def test_refusal_names_the_limit_and_allocates_little(name):
     finally:
         tracemalloc.stop()
     assert peak < 2**27
+
+
+def test_a_refusal_comes_before_the_chains_equilibrium(monkeypatch):
+    monkeypatch.setattr("jfluid.support.limits.MAX_BYTES", 2**16)
+    monkeypatch.setattr("jfluid.models.chain._equilibrium", None)
+    queue = jf.FluidQueue(jf.superpose(*[jf.OnOff(2, 1, 1)] * 3), 4)
+    for ask in (jf.stationary, jf.delay, lambda q: jf.transient(q, 1e6)):
+        with pytest.raises(ValueError, match="27 states needs about .* the limit"):
+            ask(queue)

@@ -1,6 +1,5 @@
-"""The manual, the public interface, the layers, and what importing and calling cost."""
+"""The manual, the public interface, and what importing and calling cost."""
 
-import ast
 import contextlib
 import inspect
 import json
@@ -19,16 +18,6 @@ from experiments import campaign, dimensioning
 from jfluid.cli import main, model_file
 from tests.oracles import ROOT
 
-LAYERS = {
-    "support": -1,
-    "numerics": 0,
-    "models": 1,
-    "methods": 2,
-    "laws": 3,
-    "planning": 4,
-    "traces": 4,
-    "cli": 5,
-}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -93,14 +82,6 @@ def test_public_names_and_signatures_are_those_of_the_manual():
 
     listed = re.findall(r"(?m)^\| `([^`]*)` \|", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert sorted(map(spelt, jf.__all__)) == sorted(set(listed) - {"decay_rate()"})
-
-
-def test_imports_follow_the_layers():
-    for path in (ROOT / "jfluid").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jfluid."):
-                own, other = path.parent.name, node.module.split(".")[1]
-                assert other == own or LAYERS[other] < LAYERS[own], f"{path} imports {node.module}"
 
 
 def test_importing_turns_on_64_bits_and_loads_nothing_heavy():

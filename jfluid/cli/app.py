@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -13,11 +13,12 @@ import jfluid
 
 Format = Annotated[Literal["table", "csv", "json"], Parameter(help="How to print the results.")]
 Plot = Annotated[Path | None, Parameter(help="Also draw them, to a file such as plot.png.")]
-Model = Annotated[Path, Parameter(help="A TOML or JSON model file.")]
-Initial = Annotated[
+ModelFile = Annotated[Path, Parameter(help="A TOML or JSON model file.")]
+FirstState = Annotated[
     int | None, Parameter(help="The first state. By default, it is drawn from the long run.")
 ]
-Numbers = Annotated[list[float] | None, Parameter(consume_multiple=True)]
+Explain = Annotated[bool, Parameter(help="Also say which method is used, and why.")]
+Several = Annotated[list[float] | None, Parameter(consume_multiple=True)]
 
 app = App(
     name="jfluid",
@@ -31,16 +32,17 @@ app = App(
 
 @app.command
 def solve(
-    model: Model,
+    model: ModelFile,
     /,
     *,
-    t: Numbers = None,
-    x: Numbers = None,
-    initial: Initial = None,
+    t: Several = None,
+    x: Several = None,
+    initial: FirstState = None,
     level: float = 0.0,
     sensitivity: bool = False,
     rtol: float = 1e-6,
     atol: float = 1e-18,
+    explain: Explain = False,
     format: Format = "table",
     plot: Plot = None,
 ) -> None:
@@ -62,21 +64,22 @@ def solve(
         The absolute tolerance.
     """
     _keep_compiled_code()
-    from jfluid.cli.solve import Question, run
+    from jfluid.cli.solve import Request, run
 
-    run(model, Question(t, initial, level, rtol, atol), x, sensitivity, format, plot)
+    run(model, Request(t, initial, level, rtol, atol), x, sensitivity, explain, format, plot)
 
 
 @app.command
 def size(
-    model: Model,
+    model: ModelFile,
     /,
     *,
     target: float,
     measure: Literal["overflow", "loss", "passage"] = "overflow",
     t: float | None = None,
     buffer: float | None = None,
-    initial: Initial = None,
+    initial: FirstState = None,
+    explain: Explain = False,
     format: Format = "table",
     plot: Plot = None,
 ) -> None:
@@ -97,20 +100,29 @@ def size(
     _keep_compiled_code()
     from jfluid.cli.size import run
 
-    run(model, target, buffer, {"measure": measure, "t": t, "initial": initial}, format, plot)
+    run(
+        model,
+        target,
+        buffer,
+        {"measure": measure, "t": t, "initial": initial},
+        explain,
+        format,
+        plot,
+    )
 
 
 @app.command
 def sweep(
-    model: Model,
+    model: ModelFile,
     /,
     *,
     vary: list[str],
     x: Annotated[list[float], Parameter(consume_multiple=True)],
-    t: Numbers = None,
-    initial: Initial = None,
+    t: Several = None,
+    initial: FirstState = None,
     level: float = 0.0,
     checkpoint: Path | None = None,
+    explain: Explain = False,
     format: Format = "table",
     plot: Plot = None,
 ) -> None:
@@ -131,10 +143,10 @@ def sweep(
         A file that keeps the finished points, from which a killed sweep resumes.
     """
     _keep_compiled_code()
-    from jfluid.cli.solve import Question
+    from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
-    run(model, vary, Question(t, initial, level), x, checkpoint, format, plot)
+    run(model, vary, Request(t, initial, level), x, checkpoint, explain, format, plot)
 
 
 @app.command
@@ -211,7 +223,7 @@ def _keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

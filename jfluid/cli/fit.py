@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,12 @@ from jfluid.cli import model_file, output
 from jfluid.support import files
 from jfluid.traces.fitting import fit_with_notes
 from jfluid.traces.reading import read_trace
-from jfluid.traces.report import check_fit
+from jfluid.traces.report import caption_of, check_fit
 
 
 def run(
     path: Path,
-    reading: dict[str, Any],
+    reading: dict,
     load: float,
     destination: Path | None,
     format: str,
@@ -53,7 +52,7 @@ def run(
         prose = sys.stdout if format == "table" else sys.stderr
         print(f"{trace}\n{note}\n", file=prose)
         output.print_rows(report.rows, format)
-        print(report._caption(), file=prose)
+        print(caption_of(report), file=prose)
     for message in report.warnings:
         print(f"warning: {message}", file=sys.stderr)
     if plot is not None:

@@ -14,12 +14,16 @@ from typing import Any
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
+from jfluid.models.source import AnySource
 from jfluid.support import files
+
+Document = dict[str, Any]
+"""A model file's keys, with whatever the user wrote for them."""
 
 FORMAT = 1
 MAX_FILE_BYTES = 64 * 2**20
 
-_KINDS: dict[str, Any] = {
+_KINDS: dict[str, type[AnySource]] = {
     "on_off": OnOff,
     "matrix": Source,
     "poisson_bursts": PoissonBursts,
@@ -34,7 +38,7 @@ _FIT_TYPES = {
 }
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Document:
     """The keys of a model file."""
     text = files.decode(files.read_bytes(path, MAX_FILE_BYTES))
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
@@ -57,17 +61,17 @@ def read(path: Path) -> dict[str, Any]:
     return document
 
 
-def write(path: Path, document: dict[str, Any]) -> None:
+def write(path: Path, document: Document) -> None:
     """Save keys and tables of keys, as JSON if the name says so, and else as TOML."""
     document = {"format": FORMAT, **document}
 
-    def spell(value: Any) -> str:
+    def spell(value: object) -> str:
         if isinstance(value, list) and value and isinstance(value[0], list | str):
             return "[\n" + "".join(f"    {spell(item)},\n" for item in value) + "]"
         # JSON's escapes are TOML's too, but for this one character.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    def lines(table: dict[str, Any]) -> str:
+    def lines(table: Document) -> str:
         return "".join(f"{k} = {spell(v)}\n" for k, v in table.items() if not isinstance(v, dict))
 
     tables = (f"\n[{name}]\n{lines(t)}" for name, t in document.items() if isinstance(t, dict))
@@ -77,13 +81,13 @@ def write(path: Path, document: dict[str, Any]) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def repeat_warnings(document: dict[str, Any]) -> None:
+def repeat_warnings(document: Document) -> None:
     """Say again what `jfluid fit` said of this model."""
     for message in document.get("fit", {}).get("warnings", []):
         print(f"warning: {message}", file=sys.stderr)
 
 
-def tandem_of(document: dict[str, Any]) -> tuple[Any, list[float]]:
+def tandem_of(document: Document) -> tuple[AnySource, list[float]]:
     """The source and the capacities of a tandem."""
     if extra := [key for key in ("capacity", "buffer") if key in document]:
         raise ValueError(
@@ -93,7 +97,7 @@ def tandem_of(document: dict[str, Any]) -> tuple[Any, list[float]]:
     return source_of(document), document["tandem"]
 
 
-def queue_of(document: dict[str, Any]) -> FluidQueue:
+def queue_of(document: Document) -> FluidQueue:
     """The queue that a model file describes."""
     source = source_of(document)
     _require_present(document, ("capacity",), "the model file")
@@ -108,7 +112,7 @@ def queue_of(document: dict[str, Any]) -> FluidQueue:
     return FluidQueue(source, capacity, buffer)
 
 
-def source_of(document: dict[str, Any], key: str = "source") -> Any:
+def source_of(document: Document, key: str = "source") -> AnySource:
     """The source under a key. A list of them is superposed."""
     _require_present(document, (key,), "the model file")
     entry = document[key]
@@ -118,7 +122,7 @@ def source_of(document: dict[str, Any], key: str = "source") -> Any:
     return sources[0] if len(sources) == 1 else superpose(*sources)
 
 
-def _one_source(table: Any, place: str) -> Any:
+def _one_source(table: object, place: str) -> AnySource:
     if not isinstance(table, dict):
         raise ValueError(f'{place} must be a table with keys, such as kind = "on_off".')
     parameters = {kind: _parameters(constructor) for kind, constructor in _KINDS.items()}
@@ -139,12 +143,12 @@ def _one_source(table: Any, place: str) -> Any:
         raise ValueError(f"In {place}: {error}") from error
 
 
-def _parameters(constructor: Any) -> dict[str, inspect.Parameter]:
+def _parameters(constructor: type[AnySource]) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(constructor.__init__).parameters.items())[1:])
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique(pairs: list[tuple[str, object]]) -> Document:
+    table: Document = {}
     for key, value in pairs:
         if key in table:
             raise ValueError(f"the key {key!r} stands twice")
@@ -183,7 +187,7 @@ def _require_present(table: Collection[str], needed: Collection[str], place: str
         raise ValueError(f"Missing from {place}: {', '.join(missing)}.")
 
 
-def _require_numbers(value: Any, place: str) -> None:
+def _require_numbers(value: object, place: str) -> None:
     if isinstance(value, list):
         for item in value:
             _require_numbers(item, place)

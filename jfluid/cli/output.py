@@ -7,9 +7,12 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jfluid.support import files, progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 
@@ -42,12 +45,12 @@ def print_record(row: Row, titles: dict[str, str], units: dict[str, str]) -> Non
         )
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
     print(json.dumps(_finite(value), indent=1, allow_nan=False))
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -55,13 +58,13 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_cell(value: Any) -> Any:
+def _as_cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return "'" + value if is_formula else value
+    return f"'{value}" if is_formula else value
 
 
-def _as_text(key: str, value: Any) -> str:
+def _as_text(key: str, value: object) -> str:
     if isinstance(value, float):
         return format(value, {"error": ".1e", "sf": ".6e"}.get(key, ".7g"))
     return str(value)
@@ -76,7 +79,7 @@ def check_plot(path: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path) -> Iterator[Any]:
+def figure(path: Path) -> Iterator["Figure"]:
     """A figure to draw on, which is then saved."""
     from matplotlib.figure import Figure
 
@@ -90,9 +93,13 @@ def figure(path: Path) -> Iterator[Any]:
 @contextlib.contextmanager
 def showing_progress() -> Iterator[None]:
     """Show a bar for a solver that proves long."""
-    with progress.bar("Solving") as report:
-        token = progress.listener.set(report)
-        try:
-            yield
-        finally:
-            progress.listener.reset(token)
+    token = progress.in_logs.set(True)
+    try:
+        yield
+    finally:
+        progress.in_logs.reset(token)
+
+
+def explain(plan: str) -> None:
+    """Say how an answer is computed, beside the results."""
+    print(plan, file=sys.stderr)

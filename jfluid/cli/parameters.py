@@ -2,13 +2,15 @@
 
 import copy
 import difflib
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jfluid.cli.model_file import Document
+from jfluid.numerics.arrays import Reals
 
-def _places(node: Any, prefix: str = "") -> dict[str, tuple[dict, str]]:
+
+def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, str]]:
     """For each name, the table and the key that hold it. Defaults are filled in."""
     if isinstance(node, list):
         named = enumerate(node) if len(node) > 1 else [("", node[0])]
@@ -25,19 +27,19 @@ def _places(node: Any, prefix: str = "") -> dict[str, tuple[dict, str]]:
     return places
 
 
-def _as_array(key: str, value: Any) -> np.ndarray:
+def _as_array(key: str, value: Reals) -> np.ndarray:
     """A generator loses its diagonal, which would no longer fit once an entry changes."""
     array = np.array(np.inf if value is None else value, float)
     return array * (1 - np.eye(len(array))) if key == "generator" else array
 
 
-def of(document: dict[str, Any]) -> dict[str, np.ndarray]:
+def of(document: Document) -> dict[str, np.ndarray]:
     """The numbers that have a derivative."""
     places = _places(copy.deepcopy(document))
     return {name: _as_array(key, table[key]) for name, (table, key) in places.items() if key != "n"}
 
 
-def with_values(document: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+def with_values(document: Document, values: dict[str, Reals]) -> Document:
     """A copy with other numbers. A name may end in indices, as `source.rates.2` does."""
     document = {"buffer": None, "capacity": None} | copy.deepcopy(document)
     places = _places(document)

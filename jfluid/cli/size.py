@@ -3,26 +3,39 @@
 import contextlib
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import jax
 import numpy as np
 
 from jfluid.cli import model_file, output
 from jfluid.laws.accuracy import warn
+from jfluid.models.chain import Chain
 from jfluid.models.finite import Source
-from jfluid.models.queue import FluidQueue
+from jfluid.models.queue import FluidQueue, system_of
+from jfluid.numerics.arrays import Number
 from jfluid.planning.measures import measure_of
 from jfluid.planning.sizing import size_buffer, size_capacity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TITLES = {"buffer_per_capacity": "buffer for each unit of capacity"}
 
 
-def _scaled(queue: FluidQueue, factor: Any) -> FluidQueue:
+class Goal(TypedDict):
+    """The options that the sizing functions share."""
+
+    measure: str
+    t: float | None
+    initial: int | None
+
+
+def _scaled(queue: FluidQueue, factor: Number) -> FluidQueue:
     """The queue with its capacity, in every state, multiplied."""
-    capacity = queue.capacity
-    if hasattr(capacity, "generator"):
-        return FluidQueue(queue.source, Source(capacity.generator, factor * capacity.rates))
+    capacity = system_of(queue).capacity
+    if isinstance(capacity, Chain):
+        return FluidQueue(queue.source, Source(capacity.generator(), factor * capacity.rates()))
     return FluidQueue(queue.source, factor * capacity)
 
 
@@ -30,7 +43,8 @@ def run(
     path: Path,
     target: float,
     buffer: float | None,
-    goal: dict[str, Any],
+    goal: Goal,
+    explain: bool,
     format: str,
     plot: Path | None,
 ) -> None:
@@ -40,16 +54,19 @@ def run(
     if "tandem" in document:
         raise ValueError("jfluid size takes a single queue, and not a tandem.")
     model_file.repeat_warnings(document)
-    if buffer is None:
-        queue = model_file.queue_of(document)
-        buffer = float(size_buffer(queue, target, **goal))
-    else:
-        source = model_file.source_of(document)
-        queue = FluidQueue(source, size_capacity(source, buffer, target, **goal))
+    with output.showing_progress():
+        if buffer is None:
+            queue = model_file.queue_of(document)
+            buffer = float(size_buffer(queue, target, **goal))
+        else:
+            source = model_file.source_of(document)
+            queue = FluidQueue(source, size_capacity(source, buffer, target, **goal))
     measure = measure_of(goal["measure"], target, goal["t"], goal["initial"])
-    capacity = float(queue._mean_capacity())
+    if explain:
+        output.explain(measure.law(queue, buffer).plan)
+    capacity = float(system_of(queue).mean_capacity())
 
-    def reached(factor: Any, buffer: Any) -> Any:
+    def reached(factor: Number, buffer: Number) -> Number:
         return measure(_scaled(queue, factor), buffer)
 
     # Along the curve on which the measure stays the same.
@@ -74,7 +91,7 @@ def run(
             _draw(figure.subplots(), queue, row, goal)
 
 
-def _draw(ax: Any, queue: FluidQueue, row: output.Row, goal: dict[str, Any]) -> None:
+def _draw(ax: "Axes", queue: FluidQueue, row: output.Row, goal: Goal) -> None:
     load = float(queue.load()) if goal["t"] is None else 0.6
     factors = load + (1 - load) * np.geomspace(0.3, 3, 15) if load < 1 else np.linspace(1, 2, 15)
     buffers = np.full(len(factors), np.nan)

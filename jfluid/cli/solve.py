@@ -3,21 +3,22 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jfluid.cli import model_file, output, parameters
-from jfluid.laws.law import ContentLaw, Law
+from jfluid.laws.law import ContentLaw, Law, sf_and_error, tail_end
 from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue
+from jfluid.numerics.arrays import Reals
 from jfluid.planning.sensitivity import derivatives
 
 
-class Question(NamedTuple):
+class Request(NamedTuple):
     """Which law to ask for."""
 
     t: list[float] | None
@@ -42,32 +43,28 @@ class Question(NamedTuple):
 
 def _round_levels(laws: list[Law]) -> list[float]:
     """Ten to twenty round levels that cover the tail."""
-    top = max(law._range()[1] for law in laws)
+    top = max(tail_end(law) for law in laws)
     decade = 10.0 ** np.floor(np.log10(top / 20))
     step = next(decade * m for m in (1, 2, 5, 10) if top <= 20 * decade * m)
     return [float(f"{i * step:.12g}") for i in range(int(top / step) + 1)]
 
 
 def _tail_rows(law: Law, times: list[float], levels: list[float]) -> Iterator[output.Row]:
-    estimate, valid = law._at("sf", levels, 1.0, 0.0)
-    sf, error = (
-        np.reshape(a, (len(times), -1))
-        for a in (law._answer("sf", estimate, valid), estimate.error)
-    )
+    sf, error = (np.reshape(a, (len(times), -1)) for a in sf_and_error(law, levels))
     for i, j in np.ndindex(sf.shape):
         yield {"t": times[i], "x": levels[j], "sf": float(sf[i, j]), "error": float(error[i, j])}
 
 
 def _sensitivity_rows(
-    document: dict[str, Any], question: Question, levels: list[float]
+    document: model_file.Document, request: Request, levels: list[float]
 ) -> Iterator[output.Row]:
     """By the numbers as the file has them, so that each of several sources shows."""
     numbers = parameters.of(document)
 
-    def tail(numbers: dict[str, Any]) -> Any:
+    def tail(numbers: dict[str, Reals]) -> Reals:
         queue = model_file.queue_of(parameters.with_values(document, numbers))
         return (
-            question._replace(atol=min(question.atol, 1e-24))(queue)
+            request._replace(atol=min(request.atol, 1e-24))(queue)
             .sf(levels)
             .reshape(-1, len(levels))
         )
@@ -76,7 +73,7 @@ def _sensitivity_rows(
     for i, j in np.ndindex(sf.shape):
         rows: list[output.Row] = [
             {
-                "t": question.times[i],
+                "t": request.times[i],
                 "x": levels[j],
                 "parameter": ".".join([name, *map(str, index)]),
                 "value": float(value[index]),
@@ -92,9 +89,10 @@ def _sensitivity_rows(
 
 def run(
     path: Path,
-    question: Question,
+    request: Request,
     x: list[float] | None,
     sensitivity: bool,
+    explain: bool,
     format: str,
     plot: Path | None,
 ) -> None:
@@ -104,19 +102,21 @@ def run(
     model_file.repeat_warnings(document)
     with output.showing_progress():
         if "tandem" not in document:
-            laws: list[Law] = [question(model_file.queue_of(document))]
-        elif question[:3] != (None, None, 0.0) or sensitivity:
+            laws: list[Law] = [request(model_file.queue_of(document))]
+        elif request[:3] != (None, None, 0.0) or sensitivity:
             raise ValueError("A tandem is solved in the long run only, and without --sensitivity.")
         else:
-            laws = list(tandem(*model_file.tandem_of(document)))
+            laws = list(tandem(*model_file.tandem_of(document)))  # type: ignore[arg-type]
+        for law in laws * explain:
+            output.explain(law.plan)
         levels = x or _round_levels(laws)
         rows = [
             row | ({"stage": stage} if "tandem" in document else {})
             for stage, law in enumerate(laws)
-            for row in _tail_rows(law, question.times, levels)
+            for row in _tail_rows(law, request.times, levels)
         ]
     if sensitivity:
-        rows = list(_sensitivity_rows(document, question, x or levels[len(levels) // 2 :][:1]))
+        rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
     output.print_rows(rows, format, {"sf": "P(Q > x)"})
     if plot is not None:
         with output.figure(plot) as figure:

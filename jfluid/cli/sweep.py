@@ -2,14 +2,19 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from jfluid.cli import model_file, output, parameters
-from jfluid.cli.solve import Question
+from jfluid.cli.solve import Request
+from jfluid.numerics.arrays import Reals
 from jfluid.planning.sweep import sweep
 from jfluid.support.limits import MAX_POINTS
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
 
 _MOST_CURVES = 8
 
@@ -33,9 +38,10 @@ def _axis(text: str) -> tuple[str, np.ndarray]:
 def run(
     path: Path,
     vary: list[str],
-    question: Question,
+    request: Request,
     x: list[float],
     checkpoint: Path | None,
+    explain: bool,
     format: str,
     plot: Path | None,
 ) -> None:
@@ -46,7 +52,7 @@ def run(
         raise ValueError("jfluid sweep takes a single queue, and not a tandem.")
     if len(axes) < len(vary):
         raise ValueError("--vary names the same number twice.")
-    count = math.prod(map(len, axes.values())) * len(x) * len(question.times)
+    count = math.prod(map(len, axes.values())) * len(x) * len(request.times)
     if count > MAX_POINTS:
         raise ValueError(f"The sweep has {count:,} rows, and the limit is {MAX_POINTS:,}.")
     for name, values in axes.items():
@@ -58,12 +64,17 @@ def run(
             axes[name] = values.astype(int)
     model_file.repeat_warnings(document)
 
-    def tail(**point: Any) -> Any:
-        queue = model_file.queue_of(parameters.with_values(document, point))
-        return question(queue).sf(x).reshape(-1, len(x))
+    plans = set()
 
-    result = sweep(tail, axes, checkpoint=checkpoint).rename("sf")
-    result = result.rename(dim_0="t", dim_1="x").assign_coords(t=question.times, x=x)
+    def tail(**point: Reals) -> Reals:
+        law = request(model_file.queue_of(parameters.with_values(document, point)))
+        if explain and (plan := law.plan) not in plans:
+            plans.add(plan)
+            output.explain(plan)
+        return law.sf(x).reshape(-1, len(x))
+
+    result = cast("xr.DataArray", sweep(tail, axes, checkpoint=checkpoint)).rename("sf")
+    result = result.rename(dim_0="t", dim_1="x").assign_coords(t=request.times, x=x)
     table = result.to_dataframe().reset_index()
     rows = (dict(zip(table, row, strict=True)) for row in table.itertuples(index=False))
     output.print_rows(rows, format, {"sf": "P(Q > x)"})
@@ -72,7 +83,7 @@ def run(
             _draw(figure.subplots(), result)
 
 
-def _draw(ax: Any, result: Any) -> None:
+def _draw(ax: "Axes", result: "xr.DataArray") -> None:
     """Curves over the longest axis if they are few, and else a heat map of the two longest."""
     from matplotlib.colors import LogNorm
 

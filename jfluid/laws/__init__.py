@@ -1,1 +1,1 @@
-"""The questions: check the input, choose a method, present the answer."""
+"""The questions: check the input, ask for a plan, present the answer."""

@@ -4,19 +4,16 @@ import math
 import numbers
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
 from jfluid.methods.solution import Estimate, Tolerance
-from jfluid.numerics.tracing import backend, change_of, is_traced, known, plain, tied, visible
-
-T = TypeVar("T")
+from jfluid.numerics.arrays import Flags, Reals
+from jfluid.numerics.tracing import backend, change_of, constant, is_traced, known, surely
 
 _PACKAGE = str(Path(__file__).parents[1])
 _THREE_DIGITS = 1e-3
@@ -26,7 +23,7 @@ class AccuracyWarning(UserWarning):
     """The estimated error of a result is larger than its tolerance."""
 
 
-def as_tolerance(rtol: Any, atol: Any) -> Tolerance:
+def as_tolerance(rtol: float, atol: float) -> Tolerance:
     """Checked tolerances."""
     for name, value in (("rtol", rtol), ("atol", atol)):
         number = known(value)
@@ -49,45 +46,32 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@jax.custom_jvp
-def _tainted(x: Array, factor: Array) -> Array:
-    return tied(x, factor)
-
-
-_tainted.defjvp(lambda primals, tangents: (_tainted(*primals), tangents[0] * primals[1]))
-
-
-def taint(inputs: T, valid: Any) -> T:
-    """The same inputs. If they are invalid, every derivative by them is NaN, and never 0."""
-    if not is_traced(valid):
-        return inputs
-    factor = jnp.where(jnp.all(valid), 1.0, jnp.nan)
-    return jax.tree.map(
-        lambda x: _tainted(x, factor) if is_traced(x) and x.dtype == float else x, inputs
-    )
-
-
-def poison(result: Array, inputs: Any, valid: Any) -> Array:
-    """The result. Where it is not valid, it is NaN, and so are its derivatives by all inputs."""
-    factor = jnp.where(valid, 1.0, jnp.nan)
-    zero = sum(change_of(x).sum() for x in jax.tree.leaves(inputs) if is_traced(x))
-    return result * factor + zero * (factor - 1)
+def poison(result: Reals, inputs: PyTree, sound: Flags) -> Reals:
+    """The result. Where it is not sound, it is NaN, and so are its derivatives by all inputs."""
+    if surely(sound):
+        return result
+    factor = backend(sound).where(sound, 1.0, np.nan)
+    varying = (x for x in jax.tree.leaves(inputs) if is_traced(x) and x.dtype == float)
+    return result * factor + sum(change_of(x).sum() for x in varying) * (factor - 1)
 
 
 def vouch(
-    estimate: Estimate, tolerance: Tolerance, valid: Any, name: str, advice: str, unit: Any = 1.0
-) -> Float[Array, "..."]:
-    """The value, once its error has been compared with the tolerance.
+    estimate: Estimate,
+    tolerance: Tolerance,
+    valid: Flags,
+    name: str,
+    account: Callable[[tuple[int, ...]], str],
+    unit: Reals = 1.0,
+) -> Flags:
+    """Where a value may stand. A miss that can be seen stands too, with a warning.
 
-    `unit` is the size of the quantity when it is not a probability, which scales atol.
+    `account` says how a point was computed. `unit` is the size of the quantity when it is not a
+    probability, which scales atol.
     """
-    value, error, unit = visible(estimate.value), visible(estimate.error), visible(unit)
-    valid = visible(valid)
+    value, error, unit, valid = map(constant, (*estimate, unit, valid))
     missed = ~tolerance.is_met(value, error, unit)
-    if backend(missed, valid) is jnp:
-        hopeless = missed & ~(error <= _THREE_DIGITS * abs(value))
-        # A factor, unlike a `where`, makes the derivatives NaN too.
-        return estimate.value * lax.stop_gradient(jnp.where(hopeless | ~valid, jnp.nan, 1.0))
+    if is_traced(missed, valid):
+        return valid & (~missed | (error <= _THREE_DIGITS * abs(value)))
     missed = missed & valid
     if missed.any():
         with np.errstate(all="ignore"):
@@ -96,7 +80,7 @@ def vouch(
         warn(
             f"{name} misses its tolerance (rtol={tolerance.rtol:g}, atol={tolerance.atol:g}) at "
             f"{missed.sum()} of {missed.size} points. At the worst, the value is "
-            f"{value[worst]:.6g} and its error may be {error[worst]:.2g}. {advice}".rstrip()
+            f"{value[worst]:.6g} and its error may be {error[worst]:.2g}. "
+            + account(tuple(map(int, worst)))
         )
-    value = plain(estimate.value)
-    return value if np.all(valid) else value * np.where(valid, 1.0, np.nan)
+    return valid

@@ -1,25 +1,43 @@
 """The distributions that the questions return, in the vocabulary of `scipy.stats`."""
 
+import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PyTree
 
-from jfluid.laws.accuracy import vouch
-from jfluid.methods.quantile import quantile
-from jfluid.methods.solution import Estimate, Points, Solution, Tolerance
+from jfluid.laws.accuracy import poison, vouch
+from jfluid.laws.quantile import quantile
+from jfluid.methods.solution import Estimate, Points
 from jfluid.models import checks
+from jfluid.models.checks import Flag
 from jfluid.models.start import as_points
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import backend, bucket, is_traced, known, on_device, plain, visible
+from jfluid.numerics.arrays import Flags, Numbers, Reals, Times
+from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.records import Record
+from jfluid.numerics.tracing import backend, bucket, is_hidden, is_traced, on_device, plain, visible
+from jfluid.solve import explain
+from jfluid.solve.run import Log, Query, Run
 from jfluid.support.limits import MAX_ORDER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NOUNS = {"passage": "passage time", "delay": "delay"}
+_FINEST_RTOL = 1e-11  # about what an inversion can reach
+
+
+class Answer(NamedTuple):
+    """An estimate in the shape of the result, before it is compared with the tolerance."""
+
+    estimate: Estimate
+    valid: Flags
+    log: Log
+    unit: Reals = 1.0  # the size of what is no probability, which scales atol
+    most: float = 1.0
 
 
 class Law(Record):
@@ -28,134 +46,199 @@ class Law(Record):
     A result has the shape of the times, followed by that of the argument.
     """
 
-    _solution: Solution
-    _valid: Bool[Array, " times"]
-    _times: Float[Array, "*t"] | None
-    _tolerance: Tolerance = static()
-    _advice: str = static(default="")
-    _quantity: str = static(default="buffer content")
+    _run: Run
+    _valid: Times
+    _inputs: PyTree  # a result that is NaN has NaN derivatives by these
+    _times: Float[Array, "*t"] | None = None
 
     def sf(self, x: Numbers) -> Float[Array, "..."]:
         """P(X > x), which is right-continuous and keeps its digits in the tail."""
-        return self._answer("sf", *self._at("sf", x, below=1.0, above=0.0))
+        return self._present("sf", self._at("sf", x))
 
     def cdf(self, x: Numbers) -> Float[Array, "..."]:
         """P(X <= x), which keeps its digits when it is small."""
-        return self._answer("cdf", *self._at("cdf", x, below=0.0, above=1.0))
+        return self._present("cdf", self._at("cdf", x))
 
     def pdf(self, x: Numbers) -> Float[Array, "..."]:
         """The density from the right. It leaves out the atoms, such as the one at 0."""
-        estimate, valid = self._at("pdf", x, below=0.0, above=0.0)
         # A density's error is weighed against the steepest one that the tolerance can hide.
-        unit = 1e6 / self._per_time(self._solution.scale(), valid.ndim)
-        return self._answer("pdf", estimate, valid, unit, most=np.inf)
+        return self._present(
+            "pdf", self._at("pdf", x, 1e6 / self._run.scale())._replace(most=np.inf)
+        )
 
     def error(self, x: Numbers) -> Float[Array, "..."]:
         """The estimated absolute error of `sf(x)`."""
-        estimate, valid = self._at("sf", x, below=1.0, above=0.0)
+        estimate, valid, *_ = self._at("sf", x)
         return on_device(backend(estimate, valid).where(valid, estimate.error, np.nan))
 
     def isf(self, p: Numbers) -> Float[Array, "..."]:
         """The least x with P(X > x) <= p."""
+        return self._present("isf", self._quantile(self._probabilities(p), is_upper=True))
+
+    def ppf(self, p: Numbers) -> Float[Array, "..."]:
+        """The least x with P(X <= x) >= p. For p = 0, the least value that X can take."""
         p = self._probabilities(p)
-        seen, solution = known(p), self._solution
-        if seen is not None and (seen > 0).any():
-            solution = solution.down_to(float(seen[seen > 0].min()))
-        possible = (visible(p) >= 0) & (visible(p) <= 1)
-        grid = self._grid(backend(p).where(possible, p, 1.0))
-        estimate = self._crop(quantile(solution, grid), p.shape)
-        valid = self._per_time(self._valid, estimate.value.ndim) & possible
-        return self._answer("isf", estimate, valid, 0.0, most=np.inf)
+        xp, is_low = backend(p), visible(p) <= 0.5
+        # Each half is searched in the tail that keeps its digits there.
+        low = self._quantile(xp.where(is_low, p, 0.0), is_upper=False)
+        high = self._quantile(xp.where(is_low, 1.0, 1 - p), is_upper=True)
+        where = backend(is_low, low.estimate, high.estimate).where
+        estimate = jax.tree.map(lambda a, b: where(is_low, a, b), low.estimate, high.estimate)
+        return self._present("ppf", high._replace(estimate=estimate, valid=low.valid & high.valid))
 
     def mean(self) -> Float[Array, "..."]:
         """E[X]."""
-        return self.moment(1)
+        return self._present("mean", self._moment(1))
 
     def moment(self, k: int) -> Float[Array, "..."]:
         """E[X^k], for a whole number k."""
         k = checks.as_count(k, "k", least=0)
         if k > MAX_ORDER:
             raise ValueError(f"k is {k:,}, and the limit on the order of a moment is {MAX_ORDER}.")
-        if k == 0:
-            return self.sf(-1.0)
-        unit = self._per_time(self._solution.scale()) ** k
-        return self._summary(f"moment({k})", self._solution.moment(k), unit, most=np.inf)
+        return self._present(f"moment({k})", self._moment(k) if k else self._at("sf", -1.0))
 
-    def plot(self, ax: "Axes | None" = None, *, x: Numbers | None = None, **style: Any) -> "Axes":
+    def var(self) -> Float[Array, "..."]:
+        """The variance, which is inf if the mean is."""
+        return self._present("var", self._variance())
+
+    def std(self) -> Float[Array, "..."]:
+        """The standard deviation."""
+        answer = self._variance()
+        (variance, error), xp = answer.estimate, backend(answer.estimate, answer.unit)
+        root = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), 0 * variance)
+        estimate = Estimate(root, error / (root + xp.sqrt(error) + 1e-300))
+        return self._present("std", answer._replace(estimate=estimate, unit=xp.sqrt(answer.unit)))
+
+    @property
+    def plan(self) -> str:
+        """Which method answers at which times, what is tried after a miss, and why."""
+        return explain.plan_of(self._run, math.prod(self._shape))
+
+    def plot(
+        self, ax: "Axes | None" = None, *, x: Numbers | None = None, **style: object
+    ) -> "Axes":
         """Draw P(X > x) on a logarithmic axis, one curve for each time, and return the axes.
 
         `x` sets the range; other keywords go to matplotlib's `plot`.
         """
         from jfluid.laws.plots import plot_tail
 
-        return plot_tail(self, ax, x, style)
+        ends = np.asarray([] if x is None else x, float)
+        ends = ends[np.isfinite(ends)]
+        span = (ends.min(), ends.max()) if ends.size and np.ptp(ends) > 0 else (0, tail_end(self))
+        times = [None] if self._times is None else np.ravel(self._times).tolist()
+        atoms = self._run.finite().problem.atoms()
+        return plot_tail(
+            lambda x: self._at("sf", x).estimate, span, atoms, times, self._noun, ax, style
+        )
 
     def __repr__(self) -> str:
         when = "" if self._times is None else f" at t={checks.show(self._times)}"
-        return f"<law of the {self._quantity}{when}>"
+        return f"<law of the {self._noun}{when}>"
+
+    @property
+    def _noun(self) -> str:
+        return _NOUNS.get(self._run.problem.question, "buffer content")
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return () if self._times is None else self._times.shape
 
-    def _range(self) -> np.ndarray:
-        """From 0 to about where the tail has fallen by nine decades, for tables and plots."""
-        scale = float(np.max(self._solution.scale()))
-        levels = np.append(0.0, scale * 2.0 ** np.linspace(-16, 10, 127))
-        value, error = (np.reshape(a, (-1, 128)) for a in self._at("sf", levels, 1.0, 0.0)[0])
-        alive = (value > np.maximum(1e-9 * value[:, :1], 3 * error)).any(0)
-        return np.array([0.0, levels[min(alive.sum(), 127)] if alive.any() else 1.0])
-
-    def _per_time(self, array: Any, ndim: int = 0) -> Any:
+    def _per_time(self, array: Reals, ndim: int = 0) -> Reals:
         """One value for each time, shaped to broadcast against a result."""
         array = plain(array)[: math.prod(self._shape)]
         return array.reshape(self._shape + (1,) * (ndim - len(self._shape)))
 
-    def _grid(self, x: Any) -> Points:
+    def _grid(self, x: Reals) -> Points:
         """The same points for each time. Concrete ones are padded, to share compiled code."""
         x = x.ravel() if x.size else np.zeros(1)
-        if not is_traced(x, self._solution):
+        if not is_traced(x, self._inputs):
             x = np.pad(x, (0, bucket(max(x.size, 8), 2 if x.size > 16 else 1) - x.size), "edge")
         return backend(x).broadcast_to(x, (len(self._valid), x.size))
 
     def _crop(self, estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
-        def cropped(array: Any) -> Any:
+        def cropped(array: Reals) -> Reals:
             array = plain(array)[: math.prod(self._shape), : math.prod(shape)]
             return array.reshape(self._shape + shape + array.shape[2:])
 
         return Estimate(*map(cropped, estimate))
 
-    def _probabilities(self, p: Numbers) -> Any:
+    def _probabilities(self, p: Numbers) -> Reals:
         p = as_points(p, "p", math.prod(self._shape))
         checks.require(p, "p", lambda v: (v >= 0) & (v <= 1), "a probability, from 0 to 1")
         return p
 
-    def _levels(self, x: Numbers) -> tuple[Any, Any]:
+    def _levels(self, x: Numbers) -> tuple[Reals, Flags]:
         x = as_points(x, "x", math.prod(self._shape))
         checks.require(x, "x", lambda v: v == v, "a number")
         valid = self._per_time(self._valid, len(self._shape) + x.ndim)
         return x, valid & (visible(x) == visible(x))
 
-    def _at(self, name: str, x: Numbers, below: float, above: float) -> tuple[Estimate, Any]:
-        """A formula of the solution, extended to the x where the answer is certain."""
+    def _ask(self, query: Query) -> tuple[Estimate, Log]:
+        log = self._run.new_log()
+        return self._run.ask(query, self._valid, log), log
+
+    def _at(self, name: str, x: Numbers, unit: Reals = None) -> Answer:
+        """ "sf", "cdf" or "pdf", extended to the x where the answer is certain."""
         x, valid = self._levels(x)
         inside = (visible(x) >= 0) & (visible(x) < np.inf)
         grid = self._grid(backend(x).where(inside, x, 0.0))
-        value, error = self._crop(getattr(self._solution, name)(grid), x.shape)
+        estimate, log = self._ask(Query(name, (grid,), 1.0 if unit is None else unit))
+        value, error = self._crop(estimate, x.shape)
         if is_traced(inside) or not inside.all():
-            xp = backend(value, error, inside)
-            value = xp.where(inside, value, xp.where(visible(x) < 0, below, above))
+            xp, below, above = backend(value, error, inside), name == "sf", name == "cdf"
+            value = xp.where(inside, value, xp.where(visible(x) < 0, 1.0 * below, 1.0 * above))
             error = xp.where(inside, error, 0.0)
-        return Estimate(value, error), valid
+        unit = 1.0 if unit is None else self._per_time(unit, valid.ndim)
+        return Answer(Estimate(value, error), valid, log, unit)
 
-    def _summary(self, name: str, estimate: Estimate, unit: Any = 1.0, most: float = 1.0) -> Array:
+    def _summary(self, query: Query, most: float = 1.0) -> Answer:
+        """A quantity that is one number for each time."""
+        estimate, log = self._ask(query)
+        unit = self._per_time(query.unit) if np.ndim(query.unit) else query.unit
         estimate = Estimate(*map(self._per_time, estimate))
-        return self._answer(name, estimate, self._per_time(self._valid), unit, most)
+        return Answer(estimate, self._per_time(self._valid), log, unit, most)
 
-    def _answer(
-        self, name: str, estimate: Estimate, valid: Any, unit: Any = 1.0, most: float = 1.0
-    ) -> Float[Array, "..."]:
-        value = vouch(estimate, self._tolerance, valid, name, self._advice, unit)
+    def _moment(self, order: int) -> Answer:
+        return self._summary(Query("moment", (order,), self._run.scale() ** order), np.inf)
+
+    def _variance(self) -> Answer:
+        """A difference of moments. If that loses too many digits, they are computed to more."""
+        (mean, slip), answer = self._moment(1).estimate, self._moment(2)
+        bottom, top = map(self._per_time, self._run.finite().problem.support())
+        (square, error), xp = answer.estimate, backend(answer.estimate, mean, top)
+        is_known = (square == np.inf) | (visible(bottom) == visible(top))
+        mean, finite = xp.where(is_known, 0.0, mean), xp.where(is_known, 0.0, square)
+        value = xp.where(square == np.inf, np.inf, finite - mean**2)
+        error = xp.where(is_known, 0.0, error + (2 * mean + slip) * slip + 4 * ROUNDOFF * finite)
+        answer, tolerance = answer._replace(estimate=Estimate(value, error)), self._run.tolerance
+        if is_hidden(answer[:2]) or tolerance.rtol <= _FINEST_RTOL:
+            return answer
+        if tolerance.is_met(visible(value), visible(error), visible(answer.unit)).all():
+            return answer
+        finer = self._run.again(tolerance._replace(rtol=_FINEST_RTOL))
+        return answer if finer is self._run else dataclasses.replace(self, _run=finer)._variance()
+
+    def _quantile(self, p: Reals, is_upper: bool) -> Answer:
+        possible = (visible(p) >= 0) & (visible(p) <= 1)
+        grid = self._grid(backend(p).where(possible, p, 1.0 * is_upper))
+        estimate, log = quantile(self._run, self._valid, grid, is_upper)
+        estimate = self._crop(estimate, p.shape)
+        valid = self._per_time(self._valid, estimate.value.ndim) & possible
+        return Answer(estimate, valid, log, 0.0, np.inf)
+
+    def _present(self, name: str, answer: Answer) -> Float[Array, "..."]:
+        """The value, with a warning or a NaN where it cannot be vouched for."""
+        estimate, valid, log, unit, most = answer
+
+        def account(point: tuple[int, ...]) -> str:
+            time = (
+                np.ravel_multi_index(point[: len(self._shape)], self._shape) if self._shape else 0
+            )
+            return explain.account_of(log, int(time))
+
+        sound = vouch(estimate, self._run.tolerance, valid, name, account, unit)
+        value = poison(plain(estimate.value), self._inputs, sound)
         return _confine(value, most) if is_traced(value) else on_device(np.clip(value, 0.0, most))
 
 
@@ -166,20 +249,49 @@ class ContentLaw(Law):
         """P(Q > x and the chain is in state i), with i on a last axis."""
         x, valid = self._levels(x)
         finite = backend(x).clip(backend(x).where(visible(x) == visible(x), x, 0.0), -1.0, 1e300)
-        estimate = self._crop(self._solution.joint_sf(self._grid(finite)), x.shape)
-        return self._answer("joint_sf", estimate, valid[..., None])
+        estimate, log = self._ask(Query("joint_sf", (self._grid(finite),)))
+        return self._present(
+            "joint_sf", Answer(self._crop(estimate, x.shape), valid[..., None], log)
+        )
 
     def p_empty(self) -> Float[Array, "..."]:
         """P(Q = 0)."""
-        return self.cdf(0.0)
+        return self._present("p_empty", self._at("cdf", 0.0))
 
     def p_full(self) -> Float[Array, "..."]:
         """P(Q = buffer), which is 0 for an unlimited buffer."""
-        return self._summary("p_full", self._solution.p_full())
+        return self._present("p_full", self._summary(Query("p_full")))
 
     def loss(self) -> Float[Array, "..."]:
         """The rate at which fluid is lost over the rate at which it arrives, at that time."""
-        return self._summary("loss", self._solution.loss())
+        return self._present("loss", self._summary(Query("loss")))
+
+
+AnyLaw = TypeVar("AnyLaw", bound=Law)
+
+
+def valid_only_if(law: AnyLaw, valid: Flag) -> AnyLaw:
+    """The same law, which is NaN unless a further condition holds."""
+    return dataclasses.replace(law, _valid=law._valid & valid)
+
+
+def unchecked(law: Law, name: str, x: Numbers | None = None) -> Estimate:
+    """ "sf" or "cdf" at finite x, or "loss", with no warning: for a search, far from its answer."""
+    return (law._summary(Query(name)) if x is None else Law._at(law, name, x)).estimate
+
+
+def sf_and_error(law: Law, x: Numbers) -> Estimate:
+    """`law.sf(x)` and `law.error(x)`, for the work of one."""
+    answer = law._at("sf", x)
+    return Estimate(law._present("sf", answer), answer.estimate.error)
+
+
+def tail_end(law: Law) -> float:
+    """About where the tail has fallen by nine decades, for tables and plots."""
+    levels = np.append(0.0, float(np.max(law._run.scale())) * 2.0 ** np.linspace(-16, 10, 127))
+    value, error = (np.reshape(a, (-1, 128)) for a in unchecked(law, "sf", levels))
+    alive = (value > np.maximum(1e-9 * value[:, :1], 3 * error)).any(0)
+    return levels[min(alive.sum(), 127)] if alive.any() else 1.0
 
 
 @jax.custom_jvp

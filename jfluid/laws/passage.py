@@ -1,50 +1,52 @@
 """The time at which the content first reaches a level."""
 
-import dataclasses
-from typing import Any
-
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from jfluid.laws import countable, kernels
-from jfluid.laws.accuracy import as_tolerance, taint
-from jfluid.laws.law import Law
-from jfluid.laws.transient import NEAR_A_KINK
-from jfluid.methods.solution import Estimate, Solution, Tolerance
-from jfluid.methods.transform.passage import Passage, PassageKernel
-from jfluid.models.queue import FluidQueue, require_queue
-from jfluid.models.start import as_initial, as_level, check_initial
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import backend, known, plain, visible
+from jfluid.laws.accuracy import as_tolerance
+from jfluid.laws.law import Answer, Law
+from jfluid.methods.problem import Problem
+from jfluid.methods.solution import Estimate
+from jfluid.models.queue import FluidQueue, require_queue, system_of
+from jfluid.models.start import as_level, check_initial
+from jfluid.numerics.arrays import Numbers, Reals
+from jfluid.numerics.tracing import backend, plain, possibly, traced_leaves, visible
+from jfluid.solve.choice import choose
+from jfluid.solve.facts import Facts
+from jfluid.solve.run import Query, start
 
 
 class PassageLaw(Law):
     """The distribution of a time that may be infinite: `sf(inf)` is the chance of that."""
 
-    def _at(self, name: str, x: Numbers, below: float, above: float) -> tuple[Estimate, Any]:
-        estimate, valid = super()._at(name, x, below, above)
-        endless = visible(self._levels(x)[0]) == np.inf
-        if name == "pdf" or (known(endless) is not None and not endless.any()):
-            return estimate, valid
-        limit = self._solution.at_infinity(name)
-        xp = backend(endless, estimate, limit)
-        return Estimate(
-            *(xp.where(endless, plain(a)[0], b) for a, b in zip(limit, estimate, strict=True))
-        ), valid
+    def _at(self, name: str, x: Numbers, unit: Reals = None) -> Answer:
+        answer, endless = super()._at(name, x, unit), visible(self._levels(x)[0]) == np.inf
+        if name == "pdf" or not possibly(endless):
+            return answer
+        limit = self._ask(Query("never" if name == "sf" else "ever"))[0]
+        xp, pairs = (
+            backend(endless, answer.estimate, limit),
+            zip(limit, answer.estimate, strict=True),
+        )
+        return answer._replace(
+            estimate=Estimate(*(xp.where(endless, plain(a)[0], b) for a, b in pairs))
+        )
 
-    def isf(self, p: Numbers) -> Float[Array, "..."]:
-        """The least t with P(T > t) <= p, which is inf if the level may never be reached."""
-        p, never = self._probabilities(p), visible(self.sf(np.inf))
-        xp = backend(p, never)
-        too_small = visible(p) < never
-        return xp.where(too_small, np.inf, 0.0) + super().isf(xp.where(too_small, 1.0, p))
+    def _quantile(self, p: Reals, is_upper: bool) -> Answer:
+        """It is inf where the level is too unlikely ever to be reached."""
+        limit = visible(self._at("sf" if is_upper else "cdf", np.inf).estimate.value)
+        endless = visible(p) < limit if is_upper else visible(p) > limit
+        answer = super()._quantile(backend(p, limit).where(endless, 1.0 * is_upper, p), is_upper)
+        value, error = answer.estimate
+        value = backend(endless).where(endless, np.inf, 0.0) + value
+        return answer._replace(estimate=Estimate(value, error))
 
 
 def first_passage(
     queue: FluidQueue,
     to: ArrayLike,
     *,
-    initial: Any = None,
+    initial: Numbers | None = None,
     level: ArrayLike = 0.0,
     rtol: float = 1e-6,
     atol: float = 1e-18,
@@ -56,27 +58,10 @@ def first_passage(
     the starting level. If `to` may never be reached, the mean is inf. The other arguments are as
     in `transient`.
     """
-    valid, tolerance = require_queue(queue), as_tolerance(rtol, atol)
-    initial, valid_start = check_initial(initial, queue)
-    (level, valid_level), (to, valid_goal) = as_level(level, queue), as_level(to, queue, "to")
+    valid, system, given = require_queue(queue), system_of(queue), traced_leaves(initial, level, to)
+    initial, valid_start = check_initial(initial, system)
+    (level, valid_level), (to, valid_goal) = as_level(level, system), as_level(to, system, "to")
     valid &= valid_start & valid_level & valid_goal
-    inputs, solve = taint((queue, initial, level, to), valid), _Solver(tolerance)
-    if queue._is_infinite:
-        solution = countable.until(solve, inputs, np.inf, None, tolerance)
-    else:
-        solution = solve(*inputs)
-    flags = backend(valid).reshape(valid, 1)
-    return PassageLaw(solution, flags, None, tolerance, NEAR_A_KINK, "passage time")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Solver:
-    tolerance: Tolerance
-
-    def __call__(self, queue: FluidQueue, initial: Any, level: Array, to: Array) -> Solution:
-        problem = kernels.problem_of(queue, as_initial(initial, queue), level, level)
-        source = problem.source
-        return Passage(
-            PassageKernel(problem.start, kernels.dense_generator(source), source.rates, to),
-            self.tolerance,
-        )
+    problem = Problem("passage", system, initial=initial, level=level, goal=to)
+    facts = Facts(problem, None, as_tolerance(rtol, atol))
+    return PassageLaw(start(facts, choose(facts)), backend(valid).reshape(valid, 1), (queue, given))

@@ -4,17 +4,17 @@ If one source can keep a buffer busy by itself, what leaves that buffer is a `Bu
 that sends at its capacity (Lemmas 2.2 and 2.3). So each later buffer is a single queue.
 """
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 
+from jfluid.laws.law import valid_only_if
 from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.models import checks
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff
-from jfluid.models.queue import FluidQueue, mean_rate
-from jfluid.numerics.arrays import Numbers
+from jfluid.models.queue import FluidQueue
+from jfluid.models.source import chain_of, check
+from jfluid.models.system import mean_rate
+from jfluid.numerics.arrays import Number, Numbers
 from jfluid.numerics.tracing import backend, known, plain, visible
 
 Feed = OnOff | PoissonBursts | BusyPeriod
@@ -37,8 +37,8 @@ def tandem(source: Feed, capacities: Numbers) -> tuple[StationaryLaw, ...]:
     capacities = checks.as_floats(capacities, "capacities")
     if capacities.ndim != 1 or not capacities.size:
         raise ValueError(f"capacities must be a list of numbers, but has shape {capacities.shape}.")
-    valid = source._check() & checks.require_non_negative(capacities, "capacities")
-    arriving, xp = known(mean_rate(source)), backend(source, capacities)
+    valid = check(source) & checks.require_non_negative(capacities, "capacities")
+    arriving, xp = known(mean_rate(chain_of(source))), backend(source, capacities)
     if arriving is not None:
         above = f"above the mean input rate, {arriving:.10g}, or its load is 1 or more"
         checks.require(capacities, "capacities", lambda c: (c > arriving) | (arriving == 0), above)
@@ -56,11 +56,11 @@ def tandem(source: Feed, capacities: Numbers) -> tuple[StationaryLaw, ...]:
             )
         outflow = _outflow(source, xp.where(visible(inflow) <= visible(peak), inflow, peak))
         law = stationary(FluidQueue(outflow, capacities[i]))
-        laws.append(dataclasses.replace(law, _valid=law._valid & valid & holds))
+        laws.append(valid_only_if(law, valid & holds))
     return tuple(laws)
 
 
-def _outflow(source: Any, capacity: Any) -> BusyPeriod:
+def _outflow(source: Feed, capacity: Number) -> BusyPeriod:
     """What leaves a buffer of this capacity, at most the peak rate, that the source feeds."""
     xp, peak = backend(source, capacity), plain(source.peak)
     share = xp.where(peak > 0, capacity / xp.where(peak > 0, peak, np.inf), 1.0)

@@ -1,1 +1,1 @@
-"""One algorithm a file, close to its paper: arrays in, arrays out."""
+"""One algorithm a file, close to its paper. Each gives a value and its error, and never retries."""

@@ -28,7 +28,7 @@ from jfluid.numerics.products import product
 Matrix = Inexact[Array, "states states"]
 Vector = Inexact[Array, " states"]
 
-_MOST_DOUBLINGS = 200
+_MOST_ITERATIONS = 200
 _NEGLIGIBLE = 1e-17
 
 
@@ -100,18 +100,18 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
         left = jnp.where(rising, size, 0).sum()
         if jnp.iscomplexobj(sums):
             left *= jnp.where(falling, size, 0).sum()
-        return (left > _NEGLIGIBLE) & (state[1] < _MOST_DOUBLINGS)
+        return (left > _NEGLIGIBLE) & (state[1] < _MOST_ITERATIONS)
 
     def double(state: tuple[Slab, Array]) -> tuple[Slab, Array]:
         return stack(up, state[0], state[0])[0], state[1] + 1
 
     slab, count = lax.while_loop(unfinished, double, (_first_slab(links, sums, net), jnp.array(0)))
-    passage = jnp.where(count < _MOST_DOUBLINGS, slab.passage, jnp.nan)
+    passage = jnp.where(count < _MOST_ITERATIONS, slab.passage, jnp.nan)
     never = jnp.where(falling, passage, 0).sum(1) + jnp.where(up, 0, slab.killed)
     return jnp.where(~up[:, None] & up, passage, 0), never
 
 
-def ladder(a: Matrix, net: Float[Array, " states"], y: Matrix) -> tuple[Matrix, Matrix]:
+def climbing(a: Matrix, net: Float[Array, " states"], y: Matrix) -> tuple[Matrix, Matrix]:
     """V = [I; Y], and U."""
     up = net > 0
     v = y + jnp.diag(up.astype(float))
@@ -123,7 +123,7 @@ def _stein(left: Matrix, right: Matrix, constant: Matrix) -> Matrix:
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         size = jnp.abs(state[0]).sum() * jnp.abs(state[1]).sum()
-        return (size > _NEGLIGIBLE) & (state[3] < _MOST_DOUBLINGS)
+        return (size > _NEGLIGIBLE) & (state[3] < _MOST_ITERATIONS)
 
     def double(state: tuple) -> tuple:
         f, g, x, count = state
@@ -142,11 +142,11 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     def residual(links: Matrix, sums: Vector, net: Array) -> Matrix:
         a = -assemble(links, sums)
-        v, u = ladder(a, net, y)
+        v, u = climbing(a, net, y)
         return jnp.where(block, product(a, v) - net[:, None] * product(y, u), 0)
 
     a, speed = -assemble(links, sums), jnp.where(up, 1, -net)[:, None]
-    u = ladder(a, net, y)[1]
+    u = climbing(a, net, y)[1]
     b = a + speed * product(y, a / jnp.where(up, net, 1)[:, None])
     b = jnp.where(up[:, None] | up, 0, b)
 

@@ -20,7 +20,7 @@ from jfluid.numerics.mmatrix import inverse, off_diagonal
 from jfluid.numerics.products import product
 from jfluid.numerics.tracing import any_in_batch
 
-MOST_LEVELS = 80
+MOST_DOUBLINGS = 80
 
 
 class Medium(NamedTuple):
@@ -53,9 +53,9 @@ class Range(NamedTuple):
 
     whole: Slab
     time: Inexact[Array, "states groups"]  # spent inside, by the state of entering
-    middles: Inexact[Array, "levels states states"]  # crossings between two such slabs
-    times: Inexact[Array, "levels states groups"]
-    levels: Int[Array, ""]
+    middles: Inexact[Array, "doublings states states"]  # crossings between two such slabs
+    times: Inexact[Array, "doublings states groups"]
+    doublings: Int[Array, ""]
     thickness: Float[Array, ""]
 
 
@@ -89,31 +89,33 @@ def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) ->
     thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))
     wanted = jnp.log2(lax.stop_gradient(thickness) / (medium.thin * medium.shortest()))
     wanted += 20 * (medium.net == 0).any()  # entering in a zero-rate state is only first order
-    levels = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, MOST_LEVELS).astype(int)
-    h, up = thickness * jnp.ldexp(1.0, -levels), medium.up
+    doublings = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, MOST_DOUBLINGS).astype(int)
+    h, up = thickness * jnp.ldexp(1.0, -doublings), medium.up
     slab, time = _thin_slab(medium, h)
     if isinstance(groups, int):
         powers = np.arange(groups + 1)
         time = time.sum(1, keepdims=True) * jnp.stack([(h / 2) ** int(p) for p in powers])
 
     @jax.checkpoint
-    def level(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
+    def size(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
         def double(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             doubled, middle = stack(up, slab, slab)
             higher = time if groups == "state" else raised(time, h * jnp.ldexp(1.0, k))
             total = jnp.where(up[:, None], time, higher)
             total += product(middle, jnp.where(up[:, None], higher, time))
-            kept = jax.tree.map(lambda a, b: jnp.where(k < levels, a, b), (doubled, total), state)
+            kept = jax.tree.map(
+                lambda a, b: jnp.where(k < doublings, a, b), (doubled, total), state
+            )
             return kept, middle
 
         def skip(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             return (slab, time), jnp.zeros_like(slab.passage)
 
-        new, middle = lax.cond(any_in_batch(k < levels), double, skip, *state)
+        new, middle = lax.cond(any_in_batch(k < doublings), double, skip, *state)
         return new, (middle, state[1])
 
-    (slab, time), (middles, times) = lax.scan(level, (slab, time), jnp.arange(MOST_LEVELS))
-    return Range(slab, time, middles, times, levels, thickness)
+    (slab, time), (middles, times) = lax.scan(size, (slab, time), jnp.arange(MOST_DOUBLINGS))
+    return Range(slab, time, middles, times, doublings, thickness)
 
 
 class Reading(NamedTuple):
@@ -126,7 +128,7 @@ class Reading(NamedTuple):
 
 def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) -> Reading:
     """Descend to each x, from 0 to the thickness, given the flow that enters the range."""
-    cells = jnp.ldexp(1.0, span.levels)
+    cells = jnp.ldexp(1.0, span.doublings)
     position = x / span.thickness
     # The top cell also holds the zero-rate states of a full buffer, so it is stepped around.
     inside = jnp.clip(lax.stop_gradient(position), 0, 1 - 3 / cells)
@@ -136,7 +138,7 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
         return jnp.where(up, flow, middle), jnp.where(up, middle, flow)
 
     @jax.checkpoint
-    def level(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
+    def size(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         def descend(flow: Array, below: Array, above: Array, rest: Array) -> tuple[Array, ...]:
             lower, upper = halves(flow, k)
             # Past 2^53 cells, `inside` rounds to 1 and the guard above must be kept by hand.
@@ -148,13 +150,15 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
                 above + jnp.where(high[:, None], 0, passed),
                 2 * rest - high,
             )
-            return tuple(jnp.where(k < span.levels, a, b) for a, b in zip(new, state, strict=True))
+            return tuple(
+                jnp.where(k < span.doublings, a, b) for a, b in zip(new, state, strict=True)
+            )
 
-        return lax.cond(any_in_batch(k < span.levels), descend, lambda *same: same, *state), None
+        return lax.cond(any_in_batch(k < span.doublings), descend, lambda *same: same, *state), None
 
     nothing = jnp.zeros((len(x), span.time.shape[1]), span.time.dtype)
     start = jnp.broadcast_to(entering, (len(x), len(up))), nothing, nothing, inside
-    (flow, below, above, rest), _ = lax.scan(level, start, jnp.arange(MOST_LEVELS - 1, 0, -1))
+    (flow, below, above, rest), _ = lax.scan(size, start, jnp.arange(MOST_DOUBLINGS - 1, 0, -1))
 
     # Across the last two thin slabs, a parabola gives the value and two derivatives.
     first, second = (product(half, span.times[0]) for half in halves(flow, jnp.array(0)))
@@ -165,6 +169,6 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
 
 
 def coarseness(medium: Medium, thickness: Float[Array, ""]) -> Float[Array, ""]:
-    """The relative error of the thin slabs, which shows only if the levels run out."""
-    share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-MOST_LEVELS
+    """The relative error of the thin slabs, which shows only if the doublings run out."""
+    share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-MOST_DOUBLINGS
     return jnp.maximum(share, medium.thin) ** 2 + share * (medium.net == 0).any()

@@ -1,18 +1,20 @@
-"""What every method returns: a law on [0, ∞) at each of several times."""
+"""What every method returns: a law on [0, ∞), at each of several times."""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.arrays import AnyArray, Number, Times
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record
+
+T = TypeVar("T")
 
 Points = Float[Array, "times points"]
 
@@ -62,7 +64,7 @@ def rounded(value: Float[Array, "..."], condition: Float[Array, ""]) -> Estimate
     return Estimate(value, jnp.where(size < jnp.inf, error, 0.0))
 
 
-def map_points(function: Callable[[Array, Array], Any], x: Points, size: int) -> Any:
+def map_points(function: Callable[[Array, Array], T], x: Points, size: int) -> T:
     """`function(index of the time, level)` at each point, in chunks if its `size` is large."""
     pairs = jnp.broadcast_to(jnp.arange(len(x))[:, None], x.shape).ravel(), x.ravel()
     chunk = max(1, 2**21 // size)
@@ -92,38 +94,34 @@ class Solution(Record):
     def moment(self, order: int) -> Estimate:
         """E[Q^order] at each time, for an order of 1 or more."""
 
-    @abc.abstractmethod
-    def scale(self) -> Float[Array, " times"]:
-        """A positive level of the law's own order of magnitude."""
+    def scale(self) -> Float[AnyArray, " 1"]:
+        """For a law with no upper bound, a positive value of its own order of magnitude."""
+        return np.ones(1)
 
     def joint_sf(self, x: Points) -> Estimate:
         """P(Q > x, state), with the state on a last axis. Here x may be negative."""
-        raise ValueError("This law is not split by state.")
+        raise NotImplementedError
 
     def p_full(self) -> Estimate:
         """P(Q = buffer)."""
-        return Estimate(*np.zeros((2, *self.top().shape)))
+        return Estimate(*np.zeros((2, 1)))
 
     def loss(self) -> Estimate:
         """The share of the arriving fluid that is lost."""
-        return Estimate(*np.zeros((2, *self.top().shape)))
+        return Estimate(*np.zeros((2, 1)))
 
     def decay_rate(self) -> Estimate:
         """The limit of −log P(Q > x) / x."""
         return Estimate(np.full(1, np.inf), np.zeros(1))
 
-    def at_infinity(self, name: str) -> Estimate:
-        """The limit of "sf" or "cdf", for a law that may be defective."""
+    def ever(self) -> Estimate:
+        """P(X < ∞), for a time that may never come."""
         raise NotImplementedError
 
-    def top(self) -> Float[AnyArray, " times"]:
-        """A level that is never exceeded."""
-        return np.full(1, np.inf)
+    def never(self) -> Estimate:
+        """P(X = ∞)."""
+        raise NotImplementedError
 
-    def jumps(self) -> Float[AnyArray, "times jumps"]:
-        """The levels at which the law may have an atom."""
-        return np.zeros((1, 1))
-
-    def down_to(self, probability: float) -> "Solution":
-        """The same law, solved so that tails as small as `probability` meet the rtol."""
+    def only_at(self, times: Times, seconds: Number) -> "Solution":
+        """The same law. Work that waits for a question is done at these times, so long each."""
         return self

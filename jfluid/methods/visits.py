@@ -13,10 +13,8 @@ from jaxtyping import Array, Float
 
 from jfluid.methods.row import Uniformized
 from jfluid.numerics import mmatrix
-from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.arrays import ByState
 from jfluid.numerics.tracing import as_constant, bucket
-
-Each = Float[AnyArray, " states"]
 
 NUDGE = 1e-9
 """Pruning must spare what a derivative needs, so it plans with each parameter this larger."""
@@ -24,13 +22,13 @@ NUDGE = 1e-9
 
 @as_constant
 @jax.jit
-def by_resolvent(rates: Float[Array, "states states"], start: Each, horizon: float) -> Each:
+def by_resolvent(rates: Float[Array, "states states"], start: ByState, horizon: float) -> ByState:
     """A bound on the expected visits to each state by the horizon, from the resolvent."""
     killing = jnp.full(len(start), 1 / horizon)
     return np.e * (start @ mmatrix.inverse(rates, killing)) * (rates.sum(1) + killing)
 
 
-def by_fraction(birth: Each, death: Each, start: Each, horizon: float) -> Each:
+def by_fraction(birth: ByState, death: ByState, start: ByState, horizon: float) -> ByState:
     """The same for a birth and death chain, in O(states), and with no subtraction."""
     pivots, reaching, killed, mass = [], [], 0.0, 0.0
     for up, down, chance in zip(birth.tolist(), death.tolist(), start.tolist(), strict=True):
@@ -47,7 +45,7 @@ def by_fraction(birth: Each, death: Each, start: Each, horizon: float) -> Each:
 
 @as_constant
 @jax.jit
-def by_steps(chain: Uniformized, start: Each, steps: int) -> Each:
+def by_steps(chain: Uniformized, start: ByState, steps: int) -> ByState:
     """The expected visits to each state in so many steps."""
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -57,7 +55,7 @@ def by_steps(chain: Uniformized, start: Each, steps: int) -> Each:
     return lax.fori_loop(0, steps, step, (start, jnp.zeros_like(start)))[1]
 
 
-def likely_states(expected_visits: Each, budget: float) -> tuple[np.ndarray, float]:
+def likely_states(expected_visits: ByState, budget: float) -> tuple[np.ndarray, float]:
     """The states to keep, and the expected visits to all the others."""
     order = np.argsort(expected_visits)
     dropped = np.cumsum(np.append(0.0, expected_visits[order]))

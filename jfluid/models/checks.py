@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jfluid.numerics.arrays import AnyArray, Flags, Reals
 from jfluid.numerics.precision import require_float64
 from jfluid.numerics.tracing import is_traced, known, on_device
 from jfluid.support.limits import MAX_STATES
 
-Flag = bool | Bool[Array, ""]
+Flag = bool | Bool[AnyArray, ""]
 
 TYPED_ROUNDING = 2e-4
 """Wide enough for sums typed to four digits, such as 0.3333 + 0.3333 against 0.6667."""
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: Any, name: str) -> Reals:
     """A float64 array: NumPy's if the value is concrete, and JAX's if it is traced."""
     require_float64()
     if hasattr(value, "toarray"):
@@ -37,7 +38,7 @@ def as_floats(value: Any, name: str) -> Any:
     return array.astype(np.float64)
 
 
-def as_scalar(value: Any, name: str) -> Float[Array, ""]:
+def as_scalar(value: object, name: str) -> Float[Array, ""]:
     """One float64 number, as a leaf of a model."""
     array = as_floats(value, name)
     require_scalar(array, name)
@@ -56,7 +57,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(number)  # type: ignore[call-overload]
 
 
-def require_scalar(array: Any, name: str) -> None:
+def require_scalar(array: AnyArray, name: str) -> None:
     """Refuse a list where one number belongs."""
     if np.shape(array) != ():
         raise ValueError(
@@ -71,7 +72,7 @@ def require_states(count: int, name: str) -> None:
         raise ValueError(f"{name} would have {count:,} states, and the limit is {MAX_STATES:,}.")
 
 
-def require(array: Any, name: str, test: Callable[[Any], Any], expected: str) -> Flag:
+def require(array: AnyArray, name: str, test: Callable[[Reals], Flags], expected: str) -> Flag:
     """Check every entry, and name the first that fails."""
     values = known(array)
     if values is None:
@@ -84,17 +85,17 @@ def require(array: Any, name: str, test: Callable[[Any], Any], expected: str) ->
     return True
 
 
-def require_non_negative(array: Any, name: str) -> Flag:
+def require_non_negative(array: AnyArray, name: str) -> Flag:
     """Check that every entry is a finite number, 0 or more."""
     return require(array, name, lambda v: (v >= 0) & (v < np.inf), "finite and not negative")
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def show(array: Any) -> str:
+def show(array: AnyArray) -> str:
     """A short form of a parameter, for a `repr`."""
     if callable(array):
         return "<function>"

@@ -1,8 +1,7 @@
-"""Sources whose states are counted by levels, of which there may be infinitely many."""
+"""Birth and death sources, which may have infinitely many states."""
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,47 +9,29 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
+from jfluid.models.chain import Chain, TridiagonalChain
 from jfluid.models.checks import Flag
-from jfluid.models.finite import FiniteSource, Ladder, Model, check_parameters
+from jfluid.models.source import CountableSource, InfiniteChain, Tiered, check_parameters
+from jfluid.numerics.arrays import ByState, Number
 from jfluid.numerics.tracing import backend, known, plain
 
 PerState = Callable[[int], ArrayLike] | ArrayLike
 
 
-class CountableSource(Model):
-    """A chain that is solved on its first levels. Jumps beyond them are left out."""
-
-    @abc.abstractmethod
-    def _truncated(self, levels: int) -> tuple[FiniteSource, np.ndarray]:
-        """The first levels as a finite source, and the level of each of its states."""
-
-    @abc.abstractmethod
-    def _probe(self, level: int) -> tuple[Any, Any]:
-        """The exit rates and the input rates of one level."""
-
-    @property
-    def _levels(self) -> int | None:
-        """The number of levels, if it is finite."""
-        return None
-
-    def _require_ergodic(self) -> None:
-        """Raise if the parameters alone show that the chain has no stationary distribution."""
-
-
 class _OneStep(CountableSource):
-    """One state a level, and jumps of one level."""
+    """One state a tier, and jumps of one tier."""
 
     @abc.abstractmethod
-    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+    def _rates(self, states: np.ndarray) -> tuple[ByState, ByState, ByState]:
         """The birth, death and input rates in the given states."""
 
-    def _truncated(self, levels: int) -> tuple[FiniteSource, np.ndarray]:
-        states = np.arange(levels)
+    def _first(self, tiers: int) -> Tiered:
+        states = np.arange(tiers)
         birth, death, rate = self._rates(states)
-        return Ladder(birth * (states < levels - 1), death, rate), states
+        return TridiagonalChain(birth * (states < tiers - 1), death, rate), states
 
-    def _probe(self, level: int) -> tuple[Any, Any]:
-        birth, death, rate = self._rates(np.array([level]))
+    def _probe(self, tier: int) -> tuple[ByState, ByState]:
+        birth, death, rate = self._rates(np.array([tier]))
         return birth + death, rate
 
 
@@ -64,9 +45,9 @@ class BirthDeath(_OneStep):
         size: The number of states, or None for infinitely many.
     """
 
-    birth: Any
-    death: Any
-    rate: Any
+    birth: PerState
+    death: PerState
+    rate: PerState
     size: int | None = eqx.field(static=True)
 
     def __init__(
@@ -81,16 +62,15 @@ class BirthDeath(_OneStep):
         self._check()
         self._rates(np.arange(min(self.size or 4, 4)))
 
-    @property
-    def _levels(self) -> int | None:
-        return self.size
+    def _chain(self) -> Chain | InfiniteChain:
+        return InfiniteChain(self) if self.size is None else self._first(self.size)[0]
 
     def _check(self) -> Flag:
         names = [name for name in ("birth", "death", "rate") if not callable(getattr(self, name))]
         return check_parameters(self, *names)
 
-    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
-        def tabulate(name: str, unused: int) -> Any:
+    def _rates(self, states: np.ndarray) -> tuple[ByState, ByState, ByState]:
+        def tabulate(name: str, unused: int) -> ByState:
             field = getattr(self, name)
             if not callable(field):
                 return plain(field) * (states != unused)
@@ -130,7 +110,7 @@ class PoissonBursts(_OneStep):
     def _check(self) -> Flag:
         return check_parameters(self, "arrival", "turn_off", "peak")
 
-    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+    def _rates(self, states: np.ndarray) -> tuple[ByState, ByState, ByState]:
         birth = plain(self.arrival) + np.zeros(len(states))
         return birth, plain(self.turn_off) * states, plain(self.peak) * states
 
@@ -138,7 +118,7 @@ class PoissonBursts(_OneStep):
         if known(self.turn_off) == 0:
             raise ValueError("turn_off is 0, so bursts never end and the chain is not ergodic.")
 
-    def _mean_rate(self) -> Float[Array, ""]:
+    def _mean_rate(self) -> Number:
         self._require_ergodic()
         return plain(self.peak) * plain(self.arrival) / plain(self.turn_off)
 
@@ -172,7 +152,7 @@ class BusyPeriod(_OneStep):
     def _check(self) -> Flag:
         return check_parameters(self, "turn_on", "arrival", "service", "peak")
 
-    def _rates(self, states: np.ndarray) -> tuple[Any, Any, Any]:
+    def _rates(self, states: np.ndarray) -> tuple[ByState, ByState, ByState]:
         busy = states > 0
         birth = plain(self.arrival) * busy + plain(self.turn_on) * ~busy
         return birth, plain(self.service) * busy, plain(self.peak) * busy
@@ -184,7 +164,7 @@ class BusyPeriod(_OneStep):
                 f"The chain is not ergodic: arrival ({arrival}) must be below service ({service})."
             )
 
-    def _mean_rate(self) -> Float[Array, ""]:
+    def _mean_rate(self) -> Number:
         self._require_ergodic()
         on, ending = plain(self.turn_on), plain(self.service) - plain(self.arrival)
         return plain(self.peak) * on / (on + backend(ending).where(ending > 0, ending, np.nan))
@@ -196,6 +176,6 @@ def as_function(function: Callable) -> Callable:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def _seen(array: Any) -> list[float]:
+def _seen(array: ByState) -> list[float]:
     values = known(array)
     return [] if values is None else values.tolist()

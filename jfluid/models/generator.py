@@ -1,13 +1,15 @@
 """Checks of a generator matrix, and its sparse form."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jfluid.models.checks import TYPED_ROUNDING, Flag, as_floats, require, require_states
-from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.arrays import AnyArray, ByState
 from jfluid.numerics.tracing import backend, is_traced, known, plain
+
+Square = Float[AnyArray, "states states"]
 
 
 class Links(NamedTuple):
@@ -22,17 +24,17 @@ class Links(NamedTuple):
     out: Float[AnyArray, "width states"]
 
 
-def without_diagonal(matrix: Any) -> Any:
+def without_diagonal(matrix: Square) -> Square:
     """The transition rates alone."""
     return backend(matrix).where(np.eye(len(matrix), dtype=bool), 0.0, plain(matrix))
 
 
-def with_diagonal(rates: Any) -> Any:
+def with_diagonal(rates: Square) -> Square:
     """The generator that has these transition rates."""
     return rates - backend(rates).diag(rates.sum(1))
 
 
-def as_generator(value: Any) -> Any:
+def as_generator(value: object) -> Square:
     """A checked generator with its diagonal recomputed. NaN if it is traced and invalid."""
     require_states(max(getattr(value, "shape", ()), default=0), "generator")
     matrix = as_floats(value, "generator")
@@ -48,7 +50,7 @@ def as_generator(value: Any) -> Any:
     return generator
 
 
-def check_transition_rates(matrix: Any) -> Flag:
+def check_transition_rates(matrix: Square) -> Flag:
     """Check the off-diagonal entries, which are the parameters."""
     diagonal = np.eye(len(matrix), dtype=bool)
     return require(
@@ -59,7 +61,7 @@ def check_transition_rates(matrix: Any) -> Flag:
     )
 
 
-def _balanced(matrix: Any) -> Any:
+def _balanced(matrix: Square) -> Bool[AnyArray, " states"]:
     diagonal = matrix.diagonal()
     return (diagonal == 0) | (abs(matrix.sum(1)) <= -TYPED_ROUNDING * diagonal)
 
@@ -79,7 +81,7 @@ def _describe_imbalance(matrix: np.ndarray) -> str:
     return problem + "Set the diagonal to zero to have it computed."
 
 
-def links_of(generator: Any) -> Links:
+def links_of(generator: Square) -> Links:
     """Neighbour lists if the matrix is sparse and concrete: a zero entry has a derivative too."""
     rates = without_diagonal(generator)
     if not is_traced(rates):
@@ -91,7 +93,7 @@ def links_of(generator: Any) -> Links:
     return Links(None, rates, rates.T)
 
 
-def neighbours(birth: Any, death: Any) -> Links:
+def neighbours(birth: ByState, death: ByState) -> Links:
     """The links of a birth and death chain, whose last birth rate and first death rate are 0."""
     xp, states = backend(birth, death), np.arange(len(birth))
     return Links(
@@ -101,7 +103,7 @@ def neighbours(birth: Any, death: Any) -> Links:
     )
 
 
-def require_one_closed_class(generator: Any, remedy: str) -> None:
+def require_one_closed_class(generator: Square, remedy: str) -> None:
     """Refuse a chain whose long-run behaviour depends on its start, if the rates are known."""
     values = known(generator)
     if values is None:

@@ -1,16 +1,18 @@
 """Infinite chains whose levels have several phases."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jfluid.models import checks
+from jfluid.models.chain import MatrixChain
 from jfluid.models.checks import Flag
-from jfluid.models.countable import CountableSource, as_function
-from jfluid.models.finite import Source
-from jfluid.models.generator import without_diagonal
+from jfluid.models.countable import as_function
+from jfluid.models.generator import with_diagonal, without_diagonal
+from jfluid.models.source import CountableSource, Tiered
+from jfluid.numerics.arrays import AnyArray, ByState, Numbers
 from jfluid.numerics.tracing import Memo, backend, is_traced, known
 
 
@@ -27,16 +29,16 @@ class LevelSource(CountableSource):
         max_down: The most levels that a jump can fall, or None for any number (G/M/1 type).
     """
 
-    block: Callable[[int, int], Any]
-    rate: Callable[[int], Any]
+    block: Callable[[int, int], Numbers | None]
+    rate: Callable[[int], Numbers]
     max_up: int = eqx.field(static=True)
     max_down: int | None = eqx.field(static=True)
     _made: Memo = eqx.field(repr=False)
 
     def __init__(
         self,
-        block: Callable[[int, int], Any],
-        rate: Callable[[int], Any],
+        block: Callable[[int, int], Numbers | None],
+        rate: Callable[[int], Numbers],
         max_up: int = 1,
         max_down: int | None = 1,
     ) -> None:
@@ -47,19 +49,21 @@ class LevelSource(CountableSource):
         self.max_up = checks.as_count(max_up, "max_up")
         self.max_down = None if max_down is None else checks.as_count(max_down, "max_down")
         self._made = Memo()
-        self._truncated(3)
+        self._first(3)
 
     def _check(self) -> Flag:
         return True  # the values come from functions, and are checked as they are made
 
-    def _input_rates(self, level: int) -> Any:
-        rates = checks.as_floats(self.rate(level), f"rate({level})")
+    def _input_rates(self, tier: int) -> ByState:
+        rates = checks.as_floats(self.rate(tier), f"rate({tier})")
         if rates.ndim > 1 or not rates.size:
-            raise ValueError(f"rate({level}) must be a vector, but has shape {rates.shape}.")
-        checks.require_non_negative(rates, f"rate({level})")
+            raise ValueError(f"rate({tier}) must be a vector, but has shape {rates.shape}.")
+        checks.require_non_negative(rates, f"rate({tier})")
         return rates.reshape(-1)
 
-    def _block(self, origin: int, target: int, shape: tuple[int, int]) -> Any:
+    def _block(
+        self, origin: int, target: int, shape: tuple[int, int]
+    ) -> Float[AnyArray, "origins targets"]:
         name, value = f"block({origin}, {target})", self.block(origin, target)
         matrix = checks.as_floats(0.0 if value is None else value, name)
         if matrix.ndim == 0 and (shape == (1, 1) or known(matrix) == 0):
@@ -73,32 +77,37 @@ class LevelSource(CountableSource):
         checks.require_non_negative(matrix, name)
         return matrix
 
-    def _targets(self, level: int, levels: int) -> range:
-        lowest = 0 if self.max_down is None else max(level - self.max_down, 0)
-        return range(lowest, min(level + self.max_up + 1, levels))
+    def _targets(self, tier: int, tiers: int) -> range:
+        lowest = 0 if self.max_down is None else max(tier - self.max_down, 0)
+        return range(lowest, min(tier + self.max_up + 1, tiers))
 
-    def _truncated(self, levels: int) -> tuple[Source, np.ndarray]:
-        if levels in self._made:
-            return self._made[levels]
-        rates = [self._input_rates(level) for level in range(levels)]
+    def _count(self, tiers: int) -> int:
+        return sum(len(self._input_rates(tier)) for tier in range(tiers))
+
+    def _first(self, tiers: int) -> Tiered:
+        if tiers in self._made:
+            return self._made[tiers]
+        rates = [self._input_rates(tier) for tier in range(tiers)]
         sizes = [len(r) for r in rates]
-        checks.require_states(sum(sizes), f"With {levels} levels, the source")
+        checks.require_states(sum(sizes), f"With {tiers} levels, the source")
         ends, rows = np.cumsum([0, *sizes]), []
         for origin, size in enumerate(sizes):
-            targets = self._targets(origin, levels)
+            targets = self._targets(origin, tiers)
             blocks = [self._block(origin, k, (size, sizes[k])) for k in targets]
             before, after = (
                 np.zeros((size, ends[targets[0]])),
                 np.zeros((size, ends[-1] - ends[targets.stop])),
             )
             rows.append(backend(blocks).hstack([before, *blocks, after]))
-        source = Source(backend(rows).vstack(rows), backend(rates).concatenate(rates))
-        result = source, np.repeat(np.arange(levels), sizes)
-        if not is_traced(source):
-            self._made[levels] = result
+        chain = MatrixChain(
+            with_diagonal(backend(rows).vstack(rows)), backend(rates).concatenate(rates)
+        )
+        result = chain, np.repeat(np.arange(tiers), sizes)
+        if not is_traced(chain):
+            self._made[tiers] = result
         return result
 
-    def _probe(self, level: int) -> tuple[Any, Any]:
-        rates = self._input_rates(level)
-        shapes = {k: (len(rates), len(self._input_rates(k))) for k in self._targets(level, 2**62)}
-        return sum(self._block(level, k, shape).sum(1) for k, shape in shapes.items()), rates
+    def _probe(self, tier: int) -> tuple[ByState, ByState]:
+        rates = self._input_rates(tier)
+        shapes = {k: (len(rates), len(self._input_rates(k))) for k in self._targets(tier, 2**62)}
+        return sum(self._block(tier, k, shape).sum(1) for k, shape in shapes.items()), rates

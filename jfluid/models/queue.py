@@ -1,36 +1,19 @@
 """A source, a capacity and a buffer."""
 
 import math
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jfluid.models import checks, truncation
+from jfluid.models import checks
+from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
-from jfluid.models.countable import CountableSource
-from jfluid.models.finite import FiniteSource, Model, Source, superpose
-from jfluid.models.generator import without_diagonal
-from jfluid.numerics.precision import ROUNDOFF, require_float64
-from jfluid.numerics.tracing import backend, constant, on_device, plain
-
-AnySource = FiniteSource | CountableSource
-
-
-class Environment(NamedTuple):
-    """The one chain that drives a queue, and the capacity in each of its states."""
-
-    source: FiniteSource
-    capacity: Float[Array, " states"]
-
-    @property
-    def net(self) -> Float[Array, " states"]:
-        """The rate at which the content changes in each state. 3 × 0.1 − 0.3 counts as 0."""
-        net = plain(self.source.rates) - self.capacity
-        fixed = constant(net)
-        is_rounding = abs(fixed) <= 4 * ROUNDOFF * constant(self.capacity)
-        return net - backend(fixed).where(is_rounding, fixed, 0.0)
+from jfluid.models.source import AnySource, Model, chain_of, check, require_source
+from jfluid.models.system import System
+from jfluid.numerics.arrays import AnyArray, Number, Numbers
+from jfluid.numerics.precision import require_float64
+from jfluid.numerics.tracing import backend, on_device
 
 
 class FluidQueue(Model):
@@ -44,16 +27,18 @@ class FluidQueue(Model):
         buffer: The most that the buffer holds. What arrives beyond it is lost.
     """
 
-    source: Any
-    capacity: Any
+    source: AnySource
+    capacity: AnySource | Float[AnyArray, "*states"]
     buffer: Float[Array, ""]
 
-    def __init__(self, source: AnySource, capacity: Any, buffer: ArrayLike = math.inf) -> None:
+    def __init__(
+        self, source: AnySource, capacity: AnySource | Numbers, buffer: ArrayLike = math.inf
+    ) -> None:
         self.source = require_source(source)
-        if isinstance(capacity, CountableSource) and capacity._levels is None:
-            raise ValueError("A capacity that is a source must have finitely many states.")
         if not isinstance(capacity, AnySource):
             capacity = on_device(checks.as_floats(capacity, "capacity"))
+        elif not isinstance(chain_of(capacity), Chain):
+            raise ValueError("A capacity that is a source must have finitely many states.")
         self.capacity = capacity
         self.buffer = checks.as_scalar(buffer, "buffer")
         self._check_own()
@@ -61,56 +46,19 @@ class FluidQueue(Model):
     def load(self) -> Float[Array, ""]:
         """The mean input rate over the mean capacity, in the long run."""
         valid = self._check()
-        return on_device(self._load() * backend(valid).where(valid, 1.0, np.nan))
-
-    def _mean_capacity(self) -> Float[Array, ""]:
-        if isinstance(self.capacity, AnySource):
-            return mean_rate(self.capacity)
-        capacity = plain(self.capacity)
-        return (
-            plain(as_finite(self.source)._equilibrium()) @ capacity if capacity.ndim else capacity
-        )
-
-    def _load(self) -> Float[Array, ""]:
-        arriving, leaving = mean_rate(self.source), self._mean_capacity()
-        with np.errstate(divide="ignore"):
-            idle = (arriving == 0) & (leaving == 0)
-            return arriving / backend(arriving, leaving).where(idle, 1.0, leaving)
-
-    @property
-    def _is_infinite(self) -> bool:
-        return isinstance(self.source, CountableSource) and self.source._levels is None
-
-    @property
-    def _states(self) -> int | None:
-        if self._is_infinite:
-            return None
-        return math.prod(
-            _count_states(part) or 1
-            for part in (self.source, self.capacity)
-            if isinstance(part, AnySource)
-        )
-
-    @property
-    def _has_constant_capacity(self) -> bool:
-        return not isinstance(self.capacity, AnySource) and self.capacity.ndim == 0
-
-    def _with(self, **fields: Any) -> "FluidQueue":
-        """A copy with other fields, which are not checked."""
-        return eqx.tree_at(
-            lambda q: [getattr(q, name) for name in fields], self, [*fields.values()]
-        )
+        return on_device(system_of(self).load() * backend(valid).where(valid, 1.0, np.nan))
 
     def _check(self) -> Flag:
-        return self.source._check() & self._check_own()
+        return check(self.source) & self._check_own()
 
     def _check_own(self) -> Flag:
         checks.require_scalar(self.buffer, "buffer")
         valid = checks.require(self.buffer, "buffer", lambda b: b >= 0, "0 or more")
-        states = _count_states(self.source)
+        system = system_of(self)
+        states = system.states
         if isinstance(self.capacity, AnySource):
-            checks.require_states((states or 1) * (_count_states(self.capacity) or 1), "The queue")
-            return valid & self.capacity._check()
+            checks.require_states(states or system.capacity_states, "The queue")
+            return valid & check(self.capacity)
         if np.shape(self.capacity) not in ((), (states,)):
             each = (
                 f", or one for each of the {states} states" if states else " for an infinite chain"
@@ -120,45 +68,25 @@ class FluidQueue(Model):
             )
         return valid & checks.require_non_negative(self.capacity, "capacity")
 
-    def _environment(self) -> Environment:
-        """For a source with finitely many states."""
-        source = as_finite(self.source)
-        if not isinstance(self.capacity, AnySource):
-            return Environment(source, plain(self.capacity) + np.zeros(source._size))
-        capacity = as_finite(self.capacity)
-        silent = Source(without_diagonal(capacity.generator), np.zeros(capacity._size))
-        each = backend(capacity).tile(plain(capacity.rates), source._size)
-        return Environment(superpose(source, silent), each)
+
+def system_of(queue: FluidQueue) -> System:
+    """The plain arrays of a queue."""
+    capacity = queue.capacity
+    capacity = chain_of(capacity) if isinstance(capacity, AnySource) else capacity
+    return System(chain_of(queue.source), capacity, queue.buffer)
 
 
-def _count_states(source: AnySource) -> int | None:
-    return source._size if isinstance(source, FiniteSource) else source._levels
+def with_numbers(queue: FluidQueue, **fields: Number) -> FluidQueue:
+    """A copy with another capacity or buffer, which is not checked."""
+    values = [on_device(value) for value in fields.values()]
+    return eqx.tree_at(lambda q: [getattr(q, name) for name in fields], queue, values)
 
 
-def as_finite(source: AnySource) -> FiniteSource:
-    """The source itself, or the truncation that holds its stationary distribution."""
-    return source if isinstance(source, FiniteSource) else truncation.likely_part(source)
-
-
-def mean_rate(source: AnySource) -> Float[Array, ""]:
-    """The input rate in the long run."""
-    return (source if hasattr(source, "_mean_rate") else as_finite(source))._mean_rate()
-
-
-def require_source(source: Any) -> AnySource:
-    """Check that an argument is a source."""
-    if not isinstance(source, AnySource):
-        raise ValueError(
-            f"source must be a jfluid source such as OnOff, but is a {type(source).__name__}."
-        )
-    return source
-
-
-def require_queue(queue: Any) -> Flag:
+def require_queue(queue: object) -> Flag:
     """Check the first argument of a question."""
     require_float64()
     if not isinstance(queue, FluidQueue):
         raise ValueError(
             f"queue must be a FluidQueue(source, capacity), but is a {type(queue).__name__}."
         )
-    return queue._check()
+    return check(queue)

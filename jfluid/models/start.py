@@ -1,23 +1,27 @@
 """Where a queue starts, and the times at which it is observed."""
 
 import math
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jfluid.models import checks
+from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
-from jfluid.models.queue import FluidQueue
-from jfluid.numerics.tracing import backend, constant, plain, visible
+from jfluid.models.system import System
+from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
+from jfluid.numerics.tracing import backend, constant, visible
 from jfluid.support.limits import MAX_POINTS
 
+Initial = Float[AnyArray, "*states"] | None
+"""A state, a distribution, or None for the stationary one."""
 
-def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:
-    """None, a state, or a distribution. That of an infinite chain may have any length."""
+
+def check_initial(initial: object, system: System) -> tuple[Initial, Flag]:
+    """The start as an array. The distribution of an infinite chain may have any length."""
     if initial is None:
         return None, True
-    start, size = checks.as_floats(initial, "initial"), queue._states
+    start, size = checks.as_floats(initial, "initial"), system.states
     if start.ndim == 0:
         states = "a state, 0 or more" if size is None else f"a state from 0 to {size - 1}"
         valid = checks.require(
@@ -40,24 +44,23 @@ def check_initial(initial: Any, queue: FluidQueue) -> tuple[Any, Flag]:
     return start / constant(total), valid
 
 
-def as_initial(initial: Any, queue: FluidQueue) -> Float[Array, " states"]:
-    """The distribution of the first state, from what `check_initial` gave, for a finite queue."""
-    source = queue._environment().source
+def as_distribution(initial: Initial, chain: Chain) -> ByState:
+    """The distribution of the first state."""
     if initial is None:
-        return plain(source._equilibrium("Say where it starts, with `initial`."))
+        return chain.equilibrium("Say where it starts, with `initial`.")
     xp = backend(initial)
     if initial.ndim:
-        return xp.pad(initial, (0, source._size - len(initial)))
+        return xp.pad(initial, (0, chain.states - len(initial)))
     # A traced state of an infinite chain may lie beyond the truncation.
-    return (initial == np.arange(source._size)) + xp.where(initial < source._size, 0.0, np.nan)
+    return (initial == np.arange(chain.states)) + xp.where(initial < chain.states, 0.0, np.nan)
 
 
-def as_level(level: Any, queue: FluidQueue, name: str = "level") -> tuple[Float[Array, ""], Flag]:
+def as_level(given: object, system: System, name: str = "level") -> tuple[Number, Flag]:
     """A content that the buffer can hold."""
-    level = checks.as_floats(level, name)
+    level = checks.as_floats(given, name)
     checks.require_scalar(level, name)
     valid = checks.require_non_negative(level, name)
-    content, buffer = visible(level), visible(queue.buffer)
+    content, buffer = visible(level), visible(system.buffer)
     if backend(content, buffer) is not np:
         return level, valid & (content <= buffer)
     if content > buffer:
@@ -65,7 +68,7 @@ def as_level(level: Any, queue: FluidQueue, name: str = "level") -> tuple[Float[
     return level, valid
 
 
-def as_points(values: Any, name: str, times: int = 1) -> Any:
+def as_points(values: AnyArray, name: str, times: int = 1) -> Reals:
     """Times or levels of any shape, within the limit on the size of a result."""
     count = math.prod(getattr(values, "shape", ())) * times
     if count <= MAX_POINTS:
@@ -78,7 +81,7 @@ def as_points(values: Any, name: str, times: int = 1) -> Any:
     return values
 
 
-def as_times(t: Any) -> tuple[Float[Array, "*t"], Any]:
+def as_times(t: AnyArray) -> tuple[Reals, Flags]:
     """The times, with any bad traced one set to 0, and a flag for each."""
     t = as_points(t, "t")
     if checks.require_non_negative(t, "t") is True:

@@ -29,7 +29,7 @@ Samples = Complex[Array, " nodes"]
 Functions = Complex[Array, "functions nodes"]
 
 
-class _Grid(NamedTuple):
+class _Quadrature(NamedTuple):
     omega: Float[np.ndarray, " nodes"]
     weight: Float[np.ndarray, " nodes"]
     slip: Float[np.ndarray, " nodes"]  # what rounding took from ω, which neighbours' gaps feel
@@ -38,7 +38,7 @@ class _Grid(NamedTuple):
 
 
 @functools.cache
-def _grid(size: int) -> _Grid:
+def _grid(size: int) -> _Quadrature:
     """ω grows by a fixed factor up to about 1e4, then ever faster up to 1e24."""
     share = np.arange(1 - size, size, 2, dtype=np.longdouble) / (size - 1)
     stretched = sum(factor * share**power for power, factor in _STRETCH.items())
@@ -52,7 +52,7 @@ def _grid(size: int) -> _Grid:
         log_step,
         (1 - abs(share)) * size / 2,
     )
-    return _Grid(*(a.astype(float) for a in arrays))
+    return _Quadrature(*(a.astype(float) for a in arrays))
 
 
 def _at_infinity(f: Complex[Array, "*functions nodes"]) -> Complex[Array, " *functions"]:

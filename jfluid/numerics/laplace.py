@@ -32,7 +32,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jfluid.numerics.loops import bounded_while
 
 Values = Float[Array, " points"]
-Transform = Callable[[Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
+AtNodes = Callable[[Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
 
 BLOCK = 48
 """The nodes that are evaluated together. A smooth function needs one block."""
@@ -57,7 +57,7 @@ class _Round(NamedTuple):
     probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     round: _Round
     value: Values
     error: Values
@@ -71,7 +71,7 @@ def _fresh(damping: Array, density: Array, fewest: Array, most: Array, like: Val
     return _Round(damping, density, lengths, jnp.zeros(()), *sums)
 
 
-def _add_block(transform: Transform, t: Array, now: _Round) -> _Round:
+def _add_block(transform: AtNodes, t: Array, now: _Round) -> _Round:
     k = now.taken * BLOCK + np.arange(BLOCK) - len(_PROBES)
     n, probe = now.lengths[:, None] * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
     nodes = jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / (t * now.density)
@@ -95,21 +95,23 @@ def _add_block(transform: Transform, t: Array, now: _Round) -> _Round:
 
 
 def invert(
-    transform: Transform,
+    transform: AtNodes,
     t: Float[Array, ""],
     offset: Values,
     wanted: Bool[Array, " points"],
     rtol: float,
     atol: Array | float,
+    blocks: Float[Array, ""],
     most_blocks: int,
     falls: bool = False,
 ) -> tuple[Values, Values]:
     """offset + f(t), and its error. `transform` gives F at a block of nodes, and F's noise.
+    It takes at most `blocks` of them, which is at most `most_blocks`.
 
     If f `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
     """
 
-    def step(state: _State) -> _State:
+    def step(state: _Progress) -> _Progress:
         now = _add_block(transform, t, state.round)
         index = (now.lengths < now.taken).sum()
         series, change, rounding = now.series[index], now.change[index], now.rounding[index]
@@ -139,14 +141,12 @@ def invert(
         density = jnp.where(thicken, _DENSITY, now.density)
         following = _fresh(damping, density, jnp.maximum(density, 2), left, value)
         now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
-        new = _State(now, value, error, left, longer | damp | thicken)
+        new = _Progress(now, value, error, left, longer | damp | thicken)
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
-    first = _fresh(damping, jnp.ones(()), jnp.ones(()), jnp.array(float(most_blocks)), offset)
+    first = _fresh(damping, jnp.ones(()), jnp.ones(()), blocks, offset)
     unknown = jnp.full_like(offset, jnp.inf)
-    start = _State(
-        first, jnp.zeros_like(offset), unknown, jnp.array(float(most_blocks)), wanted.any()
-    )
+    start = _Progress(first, jnp.zeros_like(offset), unknown, blocks, wanted.any())
     end = bounded_while(lambda state: state.going, step, start, most_blocks)
     return end.value, end.error

@@ -5,23 +5,22 @@
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-Map = Callable[[Any, Any], tuple[Array, ...]]
+Map = Callable[[PyTree, PyTree], tuple[Array, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Pair:
     forward: Map
     backward: Map
-    fixed: Any  # the structure of the arguments in which the map is not linear
+    fixed: jax.tree_util.PyTreeDef  # the structure of the arguments in which the map is not linear
     batches: int = 0
 
     def __call__(self, *arrays: Array) -> list[Array]:
@@ -32,30 +31,33 @@ class _Pair:
         return list(function(self.fixed.unflatten(arrays[:count]), arrays[count:]))
 
 
-def apply(forward: Map, backward: Map, fixed: Any, *x: Array) -> list[Array]:
+def apply(forward: Map, backward: Map, fixed: PyTree, *x: Array) -> list[Array]:
     """`forward(fixed, x)`, which is linear in x and has the transpose `backward(fixed, ·)`."""
     leaves, structure = jax.tree.flatten(fixed)
     return _linear.bind(*leaves, *x, pair=_Pair(forward, backward, structure))
 
 
-def _shapes(*arrays: Any, pair: _Pair) -> list[Any]:
+def _shapes(*arrays: jax.core.ShapedArray, pair: _Pair) -> list[jax.core.ShapedArray]:
     specs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
     return [jax.core.ShapedArray(a.shape, a.dtype) for a in jax.eval_shape(pair, *specs)]
 
 
-def _jvp(primals: Any, tangents: Any, *, pair: _Pair) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, pair: _Pair) -> tuple:
     return jax.jvp(pair, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-def _transpose(cotangents: Any, *arrays: Any, pair: _Pair) -> list[Any]:
+def _transpose(cotangents: Sequence[Array], *arrays: Array, pair: _Pair) -> list[Array | None]:
     count = pair.fixed.num_leaves
     swapped = dataclasses.replace(pair, forward=pair.backward, backward=pair.forward)
     results = _linear.bind(*arrays[:count], *map(ad.instantiate_zeros, cotangents), pair=swapped)
     wanted = map(ad.is_undefined_primal, arrays[count:])
-    return [None] * count + [r if keep else None for r, keep in zip(results, wanted, strict=True)]
+    kept = (r if keep else None for r, keep in zip(results, wanted, strict=True))
+    return [*[None] * count, *kept]
 
 
-def _batch(arrays: Any, axes: Any, *, pair: _Pair) -> tuple[list[Array], list[int]]:
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, pair: _Pair
+) -> tuple[list[Array], list[int]]:
     mapped = list(zip(arrays, axes, strict=True))
     size = next(a.shape[axis] for a, axis in mapped if axis is not None)
     arrays = [

@@ -4,7 +4,6 @@ import importlib.util
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 ROUNDOFF = 2.0**-53
 
@@ -12,22 +11,22 @@ ROUNDOFF = 2.0**-53
 class _OnImport:
     """Turns the mode on when JAX is imported. An environment variable would reach subprocesses."""
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         if name != "jax":
             return None
         sys.meta_path.remove(self)
         try:
-            spec: Any = importlib.util.find_spec(name)
+            spec = importlib.util.find_spec(name)
         finally:
             sys.meta_path.insert(0, self)
-        if spec is not None:
+        if spec is not None and spec.loader is not None:
             execute = spec.loader.exec_module
 
             def execute_and_turn_on(module: ModuleType) -> None:
                 execute(module)
                 turn_on()
 
-            spec.loader.exec_module = execute_and_turn_on
+            spec.loader.exec_module = execute_and_turn_on  # type: ignore[method-assign]
         return spec
 
 

@@ -5,13 +5,14 @@ its own bracket and copes with jumps.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.numerics.arrays import Flags
 from jfluid.numerics.tracing import change_of
 
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
@@ -55,7 +56,7 @@ def first_crossing(
     low: Float[Array, "*b"],
     guess: Float[Array, "*b"],
     rtol: float,
-    wanted: Any = True,
+    wanted: Flags = True,
     on_host: bool = False,
 ) -> Float[Array, "*b"]:
     """The least x > low with f(x) <= 0, from above and within rtol; inf if there is none.

@@ -2,47 +2,72 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
+
+from jfluid.numerics.arrays import AnyArray, Flags
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def known(x: Any) -> np.ndarray | None:
+def traced_leaves(*trees: PyTree) -> list[Array]:
+    """The leaves that are."""
+    return [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer)]
+
+
+def known(x: AnyArray) -> np.ndarray | None:
     """The value of x, which `grad` and `jvp` leave visible, or None if `jit` or `vmap` hide it."""
     if isinstance(x, jax.core.Tracer):
         x = x.to_concrete_value()
     return None if x is None else np.asarray(x)
 
 
-def backend(*trees: Any) -> Any:
+def is_hidden(*trees: PyTree) -> bool:
+    """Whether `jit` or `vmap` hides the value of any leaf."""
+    return any(known(leaf) is None for leaf in traced_leaves(trees))
+
+
+def surely(flags: Flags) -> bool:
+    """Whether the flags are all known to be set."""
+    values = known(flags)
+    return values is not None and bool(values.all())
+
+
+def possibly(flags: Flags) -> bool:
+    """Whether any flag is set, or they are hidden."""
+    values = known(flags)
+    return values is None or bool(values.any())
+
+
+def backend(*trees: PyTree) -> ModuleType:
     """NumPy if nothing is traced: it compiles nothing, and keeps constants known under `jit`."""
     return jnp if is_traced(*trees) else np
 
 
-def plain(x: Any) -> Any:
+def plain(x: AnyArray) -> AnyArray:
     """x as a NumPy array, unless it is traced."""
     return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
 
 
-def visible(x: Any) -> Any:
+def visible(x: AnyArray) -> AnyArray:
     """The value of x if it is known, and else x itself. For tests, which need no derivative."""
     value = known(x)
     return x if value is None else value
 
 
-def constant(x: Any) -> Any:
+def constant(x: AnyArray) -> AnyArray:
     """x without its derivative, and as a NumPy array if its value is known."""
     value = known(x)
     return lax.stop_gradient(x) if value is None else value
@@ -56,7 +81,7 @@ def _one_if_varied(x: Array) -> Array:
 _one_if_varied.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
 
 
-def is_varied(x: Any) -> Any:
+def is_varied(x: AnyArray) -> Flags:
     """Whether a derivative by x is being taken. Under `jit`, the answer is traced."""
     return visible(_one_if_varied(x) > 0) if is_traced(x) else np.False_
 
@@ -77,10 +102,10 @@ change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
 
 def is_tracing() -> bool:
     """Whether a `jit` or a loop is being traced, so that no result will be known."""
-    return known(lax.stop_gradient(jnp.zeros(()))) is None
+    return is_hidden(jax.device_put(np.zeros(())))  # the one operation that compiles nothing
 
 
-def on_device(x: Any) -> Array:
+def on_device(x: AnyArray) -> Array:
     """x as a JAX array that stays concrete, even under `jit`."""
     if isinstance(x, jax.Array):
         return x
@@ -109,7 +134,7 @@ class Memo(dict):
         return (), None
 
     @classmethod
-    def tree_unflatten(cls, *_: Any) -> "Memo":
+    def tree_unflatten(cls, *_: object) -> "Memo":
         return cls()
 
 
@@ -124,7 +149,7 @@ def _any_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array
     return any_in_batch(flags), False
 
 
-def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+def when(needed: Flags, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if any flag in `needed` is set, here or elsewhere in a batch."""
     flags = known(needed)
     if flags is not None:
@@ -132,7 +157,25 @@ def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(any_in_batch(needed), compute, lambda: otherwise)
 
 
+def only_if(needed: Flags, compute: Callable[[], T]) -> T:
+    """`compute()`, or zeros of its shape if nothing in the batch needs it."""
+    if not is_hidden(needed) and possibly(needed):
+        return compute()
+    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+    return when(needed, compute, blank)
+
+
+def gate(needed: Flags, inputs: T) -> T:
+    """The same inputs. A branch that is not needed cannot send a NaN back through them."""
+
+    def shut(x: AnyArray) -> AnyArray:
+        is_real = is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.where(jnp.any(needed), x, lax.stop_gradient(x)) if is_real else x
+
+    return jax.tree.map(shut, inputs) if is_hidden(needed) else inputs
+
+
 def bucket(size: int, per_octave: int = 1) -> int:
-    """The next size on a geometric ladder, so that nearby sizes share a compiled program."""
+    """The next size on a geometric scale, so that nearby sizes share a compiled program."""
     step = max(1, (1 << max(size - 1, 0).bit_length()) // (2 * per_octave))
     return -(-size // step) * step

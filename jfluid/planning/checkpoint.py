@@ -16,7 +16,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _record(payload: bytes) -> bytes:
 class Checkpoint:
     """A sweep's file. It is not touched until a chunk is added."""
 
-    def __init__(self, path: str | os.PathLike, description: dict[str, Any]) -> None:
+    def __init__(self, path: str | os.PathLike, description: dict[str, list]) -> None:
         self.path, self._description, self._size = Path(path), description, 0
         files.require_writable(self.path)
 

@@ -1,7 +1,7 @@
 """Which rate matters most."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ T = TypeVar("T")
 _ATOL = 1e-24  # so that a probability of 1e-15 still has derivatives with digits to spare
 
 
-def require_time_for(initial: Any, t: Any) -> None:
+def require_time_for(initial: Numbers | None, t: Numbers | None) -> None:
     """A start without a time would be ignored."""
     if t is None and initial is not None:
         raise ValueError("initial has no effect in the long run: give t too, or leave it out.")
@@ -31,7 +31,7 @@ def sensitivity(
     x: Numbers,
     *,
     t: Numbers | None = None,
-    initial: Any = None,
+    initial: Numbers | None = None,
     elasticity: bool = False,
 ) -> FluidQueue:
     """The derivatives of P(Q > x) by every number in the queue, in the shape of the queue.

@@ -1,13 +1,13 @@
 """One function on many points: compiled once, in chunks, on every device of every host."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from jfluid.numerics.tracing import bucket
 
@@ -17,7 +17,7 @@ _MOST_POINTS = {"cpu": 2**10}  # past this, a CPU's caches no longer hold a chun
 _FEWEST_CHUNKS = 8  # so that progress shows, and a checkpoint saves something
 
 
-def _largest_array(jaxpr: Any) -> int:
+def _largest_array(jaxpr: Jaxpr) -> int:
     sizes = [getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars]
     inner = [_largest_array(j) for e in jaxpr.eqns for j in jaxprs_in_params(e.params)]
     return max([1, *sizes, *inner])
@@ -26,7 +26,7 @@ def _largest_array(jaxpr: Any) -> int:
 class Sharded:
     """Evaluates `f(*point)`, with all its results flattened into one row for each point."""
 
-    def __init__(self, f: Callable[..., Any], types: list[np.dtype], points: int) -> None:
+    def __init__(self, f: Callable[..., PyTree], types: list[np.dtype], points: int) -> None:
         trace = jax.jit(f).trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in types))
         self.outputs = trace.out_info
 
@@ -36,7 +36,7 @@ class Sharded:
         most = _MOST_POINTS.get(devices[0].platform, 2**16)
         self.chunk = len(devices) * max(1, min(fitting, share, most))
 
-        def row(_: Any, *point: Any) -> Any:
+        def row(_: Array, *point: Array) -> Array:
             leaves = jaxpr_as_fun(trace.jaxpr)(*point)
             return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
 

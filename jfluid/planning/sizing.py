@@ -3,26 +3,33 @@
 import bisect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jfluid.laws.accuracy import poison
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
-from jfluid.models.queue import AnySource, FluidQueue, as_finite, mean_rate, require_queue
+from jfluid.models.queue import FluidQueue, require_queue, system_of, with_numbers
+from jfluid.models.source import AnySource, chain_of, check
+from jfluid.models.system import as_finite, mean_rate
 from jfluid.numerics import roots
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import constant, is_traced, is_tracing, known, on_device, visible
+from jfluid.numerics.arrays import Flags, Number, Numbers
+from jfluid.numerics.tracing import (
+    constant,
+    is_hidden,
+    is_traced,
+    is_tracing,
+    known,
+    visible,
+)
 from jfluid.planning.measures import Measure, measure_of
 from jfluid.support.limits import MAX_STATES
 
-Scalar = Float[Array, ""]
-Design = Callable[[Any, Scalar], tuple[FluidQueue, Scalar]]
+Design = Callable[[PyTree, Number], tuple[FluidQueue, Number]]
 
 # A result is raised by this share, so that it meets the target however the measure is rounded.
 _MARGIN, _TRANSIENT_MARGIN = 1e-9, 2e-7
@@ -35,7 +42,7 @@ def size_buffer(
     *,
     measure: str = "overflow",
     t: ArrayLike | None = None,
-    initial: Any = None,
+    initial: Numbers | None = None,
 ) -> Float[Array, "..."]:
     """The least buffer b that meets the target. The queue's own buffer is ignored.
 
@@ -55,14 +62,14 @@ def size_buffer(
         least = goal.law(queue, np.inf).isf(target)
         return poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0))
 
-    environment = queue._environment()
-    exits = constant(environment.source._links().out).sum(0).max()
-    scale = abs(constant(environment.net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
-    jumps = jnp.zeros(1) if t is None else goal.t * environment.net
+    system = system_of(queue)
+    net, exits = system.net(), constant(system.chain().exits()).max()
+    scale = abs(constant(net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
+    jumps = jnp.zeros(1) if t is None else goal.t * net
     # A content of 0 is reached at once, so the search starts just above it.
     low = scale * 1e-12 * (measure == "passage")
 
-    def one(target: Scalar) -> Scalar:
+    def one(target: Number) -> Number:
         return _least(goal, lambda queue, b: (queue, b), queue, target, (low, scale), jumps)
 
     return poison(_each(one, target), queue, valid)
@@ -75,7 +82,7 @@ def size_capacity(
     *,
     measure: str = "overflow",
     t: ArrayLike | None = None,
-    initial: Any = None,
+    initial: Numbers | None = None,
 ) -> Float[Array, "..."]:
     """The least constant capacity that meets the target with this buffer.
 
@@ -83,20 +90,20 @@ def size_capacity(
     run is the edge of stability: the mean input rate.
     """
     queue, target = FluidQueue(source, 1.0, buffer), checks.as_floats(target, "target")
-    valid, goal, buffer = queue._check(), measure_of(measure, target, t, initial), queue.buffer
-    rates = as_finite(source).rates
+    valid, goal, buffer = check(queue), measure_of(measure, target, t, initial), queue.buffer
+    rates = as_finite(chain_of(source)).rates()
     peak = constant(rates).max() + 1e-300
-    mean = mean_rate(source) if t is None else jnp.zeros(())
+    mean = mean_rate(chain_of(source)) if t is None else jnp.zeros(())
     unlimited = visible(buffer) == np.inf
     size = jnp.where(unlimited, 1.0, buffer)
     if measure == "passage":  # a content of 0 is reached at once
         size += constant(1e-12 * peak * goal.t * (size == 0))
     jumps = rates if t is None else rates - size / _positive(goal.t, 1.0)
 
-    def design(inputs: tuple[FluidQueue, Scalar], capacity: Scalar) -> tuple[FluidQueue, Scalar]:
-        return inputs[0]._with(capacity=on_device(capacity)), inputs[1]
+    def design(inputs: tuple[FluidQueue, Number], capacity: Number) -> tuple[FluidQueue, Number]:
+        return with_numbers(inputs[0], capacity=capacity), inputs[1]
 
-    def one(target: Scalar) -> Scalar:
+    def one(target: Number) -> Number:
         # No buffer loses less than the share of the input that the capacity cannot carry.
         low = constant(mean * (1 - target) if measure == "loss" else mean * _ABOVE_THE_MEAN)
         guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
@@ -120,14 +127,15 @@ def max_sources(
     if is_traced(source, capacity, buffer, target):
         raise ValueError("max_sources gives a number of states, so it cannot be traced.")
     goal = measure_of(measure, checks.as_scalar(target, "target"), None, None)
+    rate = checks.as_scalar(capacity, "capacity")
 
     def queue_of(n: int) -> FluidQueue:
         sources = OnOff(n, source.turn_on, source.turn_off, source.peak)
-        return FluidQueue(sources, checks.as_scalar(capacity, "capacity"), buffer)
+        return FluidQueue(sources, rate, buffer)
 
     def fails(n: int) -> bool:
         queue = queue_of(n)
-        overloaded = queue.load() * _ABOVE_THE_MEAN >= 1 and n * source.peak > queue.capacity
+        overloaded = queue.load() * _ABOVE_THE_MEAN >= 1 and n * source.peak > rate
         if overloaded and (measure == "overflow" or queue.buffer == np.inf):
             return True
         return bool(goal(queue, queue.buffer) > target)
@@ -135,7 +143,7 @@ def max_sources(
     single = queue_of(1)
     stable = 1 / max(float(single.load()), 1e-9)
     beyond = math.floor(stable / max(1 - target, 1e-9) if measure == "loss" else stable) + 1
-    certain = math.floor(float(single.capacity) / max(float(source.peak), 1e-300))
+    certain = math.floor(float(rate) / max(float(source.peak), 1e-300))
     doubtful = range(min(certain + 1, MAX_STATES), min(beyond, MAX_STATES))
     most = certain + bisect.bisect(doubtful, False, key=fails)
     if most >= MAX_STATES - 1:
@@ -143,9 +151,9 @@ def max_sources(
     return most
 
 
-def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Any:
+def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
     """In the long run, no buffer makes up for a lack of capacity."""
-    load = constant(queue._load())
+    load = constant(system_of(queue).load())
     with np.errstate(divide="ignore"):
         best = 1 - 1 / load if measure == "loss" else 1.0 * (load > 1)
     reachable = visible(target) > best
@@ -157,15 +165,15 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Any:
     return reachable
 
 
-def _positive(t: Any, otherwise: float) -> Any:
+def _positive(t: Number | None, otherwise: float) -> Number:
     return otherwise if t is None else jnp.where(t > 0, t, otherwise)
 
 
 def _margin(goal: Measure, queue: FluidQueue) -> float:
-    return _MARGIN if goal.t is None and not queue._is_infinite else _TRANSIENT_MARGIN
+    return _MARGIN if goal.t is None and system_of(queue).states else _TRANSIENT_MARGIN
 
 
-def _each(one: Callable[[Scalar], Scalar], target: Array) -> Array:
+def _each(one: Callable[[Number], Number], target: Array) -> Array:
     if target.ndim == 0:
         return one(target)
     if is_tracing() or known(target) is None:
@@ -176,12 +184,12 @@ def _each(one: Callable[[Scalar], Scalar], target: Array) -> Array:
 def _least(
     goal: Measure,
     design: Design,
-    inputs: Any,
-    target: Scalar,
-    search: tuple[Scalar, Scalar],
+    inputs: PyTree,
+    target: Number,
+    search: tuple[Number, Number],
     jumps: Float[Array, " jumps"],
-    at_low: Scalar | float = 0.0,
-) -> Scalar:
+    at_low: Number | float = 0.0,
+) -> Number:
     """The least size that meets the target, by Newton's method on the logarithm of the measure.
 
     `search` is a lower bound and a guess, `jumps` are the sizes at which the measure may jump,
@@ -192,15 +200,12 @@ def _least(
     low, guess = (jnp.asarray(constant(bound), float) for bound in search)
 
     def excess(
-        size: Scalar, goal: Measure = fixed_goal, inputs: Any = fixed, p: Any = aim
-    ) -> Scalar:
+        size: Number, goal: Measure = fixed_goal, inputs: PyTree = fixed, p: Number = aim
+    ) -> Number:
         return jnp.log(jnp.maximum(goal.unchecked(*design(inputs, size)).value, 1e-300) / p)
 
     margin = _margin(goal, design(inputs, guess)[0])
-    on_host = not is_tracing() and all(
-        known(leaf) is not None
-        for leaf in jax.tree.leaves((fixed, aim, fixed_goal.t, fixed_goal.initial))
-    )
+    on_host = not is_tracing() and not is_hidden(fixed, aim, fixed_goal.t, fixed_goal.initial)
     is_enough = excess(low) <= 0
     root = roots.first_crossing(excess, low, guess, margin / 2, ~is_enough, on_host)
     if on_host and not is_enough and root == np.inf:
@@ -211,7 +216,7 @@ def _least(
     result = size
     if is_traced(inputs, target, goal.t, goal.initial) or not on_host:
         result = roots.follow(lambda size: excess(size, goal, inputs, target), excess, size)
-    nearest = jumps[jnp.argmin(jnp.abs(jumps - size))]
+    nearest = jnp.asarray(jumps)[jnp.argmin(jnp.abs(jumps - size))]
     result = jnp.where(jnp.abs(nearest - size) <= margin * size, nearest, result)
     is_sound = is_enough | ((root < jnp.inf) & (achieved == achieved))
     floor = at_low * (1 - target) if goal.name == "loss" else at_low

@@ -6,11 +6,12 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jfluid.laws.accuracy import warn
 from jfluid.numerics.precision import require_float64
@@ -19,14 +20,20 @@ from jfluid.planning.sharded import Sharded, from_first_host
 from jfluid.support import progress as progress_bar
 from jfluid.support.limits import require_memory
 
-_SAME_SWEEP = 1e-5  # how closely stored results must be reproduced
+if TYPE_CHECKING:
+    import xarray as xr
+
+# How closely f must repeat its saved results. Another release may use another method, which agrees
+# only as far as traced code promises: mostly to rtol, and at worst to three digits or to atol.
+_USUALLY, _AT_WORST, _ATOL = 1e-5, 2e-3, 2e-18
+_HAS_DIGITS = 1e-12  # a result below this may owe them all to atol
 
 
 class _Grid:
     """The points in order. The `fixed` axes vary slowest, and each of their values compiles."""
 
     def __init__(
-        self, f: Callable[..., Any], axes: dict[str, np.ndarray], fixed: list[str]
+        self, f: Callable[..., PyTree], axes: dict[str, np.ndarray], fixed: list[str]
     ) -> None:
         self.traced = {name: values for name, values in axes.items() if name not in fixed}
         self.names = [*fixed, *self.traced]
@@ -34,7 +41,7 @@ class _Grid:
         self.block = math.prod(self.shape[len(fixed) :])
         types = [values.dtype for values in self.traced.values()]
 
-        def bound(constants: tuple) -> Callable[..., Any]:
+        def bound(constants: tuple) -> Callable[..., PyTree]:
             return lambda *point: f(**dict(zip(self.names, (*constants, *point), strict=True)))
 
         combinations = itertools.product(*(axes[name].tolist() for name in fixed))
@@ -59,12 +66,12 @@ class _Grid:
 
 
 def sweep(
-    f: Callable[..., Any],
-    axes: Mapping[str, Any],
+    f: Callable[..., PyTree],
+    axes: Mapping[str, Iterable],
     *,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
-) -> Any:
+) -> "xr.DataArray | xr.Dataset":
     """`f(**point)` at every point of a grid, on all devices, as a labelled xarray object.
 
     f is compiled once, so it runs under `jit`: an invalid or unstable point is NaN, and one
@@ -111,7 +118,7 @@ def sweep(
     return _label(results, grid, checked)
 
 
-def _as_axes(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _as_axes(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
     if not isinstance(axes, Mapping) or not axes:
         raise ValueError("axes must be a dict from each axis's name to its values.")
     checked = {}
@@ -128,7 +135,7 @@ def _as_axes(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return checked
 
 
-def _lay_out(f: Callable[..., Any], axes: dict[str, np.ndarray]) -> _Grid:
+def _lay_out(f: Callable[..., PyTree], axes: dict[str, np.ndarray]) -> _Grid:
     """Trace as many axes as f allows."""
     text = [name for name, values in axes.items() if values.dtype.kind == "U"]
     whole = [name for name, values in axes.items() if values.dtype.kind in "ib"]
@@ -139,7 +146,7 @@ def _lay_out(f: Callable[..., Any], axes: dict[str, np.ndarray]) -> _Grid:
     return _Grid(f, axes, text + whole)
 
 
-def _describe(grid: _Grid, axes: dict[str, np.ndarray], shapes: list) -> dict[str, Any]:
+def _describe(grid: _Grid, axes: dict[str, np.ndarray], shapes: list) -> dict[str, list]:
     def digest(values: np.ndarray) -> str:
         return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
 
@@ -164,12 +171,35 @@ def _resume(store: Checkpoint, grid: _Grid, results: np.ndarray) -> tuple[np.nda
         results[:done] = from_first_host(results[:done])
         first = (done - 1) // grid.block * grid.block
         sample = np.unique(np.linspace(first, done - 1, len(grid.chunk_from(first))).astype(int))
-        if not np.allclose(grid.evaluate(sample), results[sample], _SAME_SWEEP, 0, equal_nan=True):
+        verdict = _is_same(grid.evaluate(sample), results[sample])
+        if verdict is False:
             raise store.refusal("is from another sweep: f now gives other results")
+        if verdict is None:
+            warn(
+                f"The checkpoint {store.path} has only NaN or tiny results, and f gives others. "
+                "That does not show whether f is the same, so they are computed again."
+            )
+            again = 0
+            while again < done:
+                numbers = grid.chunk_from(again)
+                results[numbers], again = grid.evaluate(numbers), again + len(numbers)
     return results, done
 
 
-def _label(results: np.ndarray, grid: _Grid, axes: dict[str, np.ndarray]) -> Any:
+def _is_same(new: np.ndarray, saved: np.ndarray) -> bool | None:
+    """Whether the results come from one function, or None if they cannot tell."""
+    repeated = np.isclose(new, saved, _USUALLY, 0, equal_nan=True)
+    if repeated.all():
+        return True
+    if not (np.isclose(new, saved, _AT_WORST, _ATOL) | np.isnan(new) | np.isnan(saved)).all():
+        return False
+    telling = np.abs(saved) > _HAS_DIGITS
+    return bool(repeated[telling].mean() > 0.5) if telling.any() else None
+
+
+def _label(
+    results: np.ndarray, grid: _Grid, axes: dict[str, np.ndarray]
+) -> "xr.DataArray | xr.Dataset":
     import xarray as xr
 
     variables, column = {}, 0

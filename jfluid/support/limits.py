@@ -9,10 +9,17 @@ MAX_ORDER = 100
 MAX_BYTES = 4 * 2**30
 
 
+def lack_of_memory(numbers: float) -> str | None:
+    """Why a job cannot hold so many float64 numbers at once, if it cannot."""
+    if 8 * numbers <= MAX_BYTES:
+        return None
+    return (
+        f"needs about {8 * numbers / 2**30:,.1f} GB of memory, and the limit is "
+        f"{MAX_BYTES / 2**30:.0f} GB"
+    )
+
+
 def require_memory(numbers: float, job: str, remedy: str = "") -> None:
     """Refuse a job that would hold too many float64 numbers at once."""
-    if 8 * numbers > MAX_BYTES:
-        raise ValueError(
-            f"{job} needs about {8 * numbers / 2**30:,.1f} GB of memory, and the limit is "
-            f"{MAX_BYTES / 2**30:.0f} GB. {remedy}".rstrip()
-        )
+    if lack := lack_of_memory(numbers):
+        raise ValueError(f"{job} {lack}. {remedy}".rstrip())

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jfluid.traces.replay import contents
-from jfluid.traces.states import Series
+from jfluid.traces.states import Amounts
 from jfluid.traces.trace import Trace
 
 _FEWEST_ROWS, _FEWEST_MEMORIES = 500, 40
 _FEWEST_EXCURSIONS = 10
 
 
-def _period(values: Series) -> tuple[float, float] | None:
+def _period(values: Amounts) -> tuple[float, float] | None:
     """The period and the share of the variance of a line that stands out in the spectrum."""
     power = abs(np.fft.rfft(values - values.mean())) ** 2
     for k in sorted(np.argsort(power)[-8:], key=lambda k: -power[k]):
@@ -22,7 +22,7 @@ def _period(values: Series) -> tuple[float, float] | None:
     return None
 
 
-def _trend(values: Series) -> float | None:
+def _trend(values: Amounts) -> float | None:
     """The change from start to end over the mean, if it is large and beyond the blocks' scatter."""
     means = np.array([block.mean() for block in np.array_split(values, 16)])
     position = np.linspace(-0.5, 0.5, len(means))
@@ -31,7 +31,7 @@ def _trend(values: Series) -> float | None:
     return slope / values.mean() if abs(slope) > max(4 * scatter, 0.2 * values.mean()) else None
 
 
-def _memory(values: Series) -> float:
+def _memory(values: Amounts) -> float:
     """The integrated autocorrelation time, in intervals."""
     spectrum = np.fft.rfft(values - values.mean(), 2 * len(values))
     covariance = np.fft.irfft(abs(spectrum) ** 2)[: len(values)]

@@ -5,7 +5,7 @@ the replayed trace, at several loads at once. It is kept only if it also helps o
 trace that it did not see. Everything is in units of the interval and of the mean rate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from jfluid.laws.accuracy import warn
 from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
+from jfluid.numerics.arrays import Reals
 from jfluid.traces import diagnostics, states
-from jfluid.traces.reading import as_trace
+from jfluid.traces.reading import Readable, as_trace
 from jfluid.traces.replay import contents
-from jfluid.traces.states import STATES, Counted, Series
+from jfluid.traces.states import STATES, Amounts, Counted
 from jfluid.traces.trace import Trace
 
 LOADS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])
@@ -44,7 +45,7 @@ class _Targets(NamedTuple):
     weights: Float[np.ndarray, "loads tails"]
 
 
-def _targets(values: Series) -> _Targets:
+def _targets(values: Amounts) -> _Targets:
     rows = []
     for load in LOADS:
         content = contents(values, 1 / load)
@@ -68,7 +69,7 @@ def _mismatch(change: Array, first: Counted, targets: _Targets) -> Float[Array, 
     """About the mean |log| of the factor by which the model's quantiles miss the replay's."""
     jumps, pi, rates = _adjusted(change, first)
 
-    def at_load(load: Any, levels: Any) -> Array:
+    def at_load(load: Reals, levels: Reals) -> Array:
         return phase_type.content(jumps, pi, rates - 1 / load).sf(levels[None]).value[0]
 
     tails = jax.vmap(at_load)(LOADS, targets.levels)
@@ -109,13 +110,13 @@ def _refine(first: Counted, targets: _Targets) -> np.ndarray:
     ).x
 
 
-def _first_model(values: Series, targets: _Targets) -> tuple[int, Counted]:
+def _first_model(values: Amounts, targets: _Targets) -> tuple[int, Counted]:
     """The counted model whose slow window best gives the trace's own queueing."""
     models = {w: states.count(values, w) for w in _WINDOWS if w == 1 or 8 * w <= len(values)}
     return min(models.items(), key=lambda item: _score(_UNCHANGED, item[1], targets))
 
 
-def _held_out(values: Series, window: int) -> tuple[float, float]:
+def _held_out(values: Amounts, window: int) -> tuple[float, float]:
     """The mismatch before and after refinement, on alternate blocks that it has not seen."""
     odd = np.arange(len(values)) * _BLOCKS // len(values) % 2 == 1
     if len(values) < 16 * _BLOCKS or not (values[odd].any() and values[~odd].any()):
@@ -153,7 +154,7 @@ def fit_with_notes(trace: Trace, refine: bool = True) -> tuple[Source, str]:
     return source, note
 
 
-def fit(trace: Any, *, refine: bool = True) -> Source:
+def fit(trace: Readable, *, refine: bool = True) -> Source:
     """A source with the trace's mean rate, and its burstiness on fast and slow time scales.
 
     The same input gives the same model. A periodic, trending or short trace draws a

@@ -3,7 +3,7 @@
 import csv
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from jfluid.traces.trace import Trace
 if TYPE_CHECKING:
     from jfluid.traces.cells import Column
 
+Readable: TypeAlias = Any
+"""A path, a trace, an array, a list, or a pandas object."""
+
 
 def read_trace(
-    path: Any,
+    path: Readable,
     column: str | int | None = None,
     *,
     bin: float | None = None,
@@ -44,11 +47,11 @@ def read_trace(
     """
     from jfluid.traces.intervals import to_rates
 
-    for name, length in (("bin", bin), ("dt", dt)):
+    for option, length in (("bin", bin), ("dt", dt)):
         if length is not None:
             positive = "a number of seconds above 0"
             checks.require(
-                checks.as_scalar(length, name), name, lambda v: (v > 0) & (v < np.inf), positive
+                checks.as_scalar(length, option), option, lambda v: (v > 0) & (v < np.inf), positive
             )
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
@@ -72,7 +75,7 @@ def read_trace(
     )
 
 
-def as_trace(trace: Any) -> Trace:
+def as_trace(trace: Readable) -> Trace:
     """A trace, or whatever `read_trace` reads with no options."""
     return trace if isinstance(trace, Trace) else read_trace(trace)
 
@@ -85,7 +88,7 @@ def _from_file(
     decimal: str | None,
     sheet: str | None,
     notes: list[str],
-) -> "tuple[Column | None, Column, Any]":
+) -> "tuple[Column | None, Column, str | None]":
     from jfluid.traces import cells, columns
     from jfluid.traces.table import find_table
 
@@ -134,7 +137,9 @@ def _from_file(
     return times, values, name
 
 
-def _from_memory(data: Any, column: Any, time_column: Any) -> "tuple[Column | None, Column, Any]":
+def _from_memory(
+    data: Readable, column: str | int | None, time_column: str | int | None
+) -> "tuple[Column | None, Column, str | None]":
     import pandas as pd
 
     from jfluid.traces.table import MAX_ROWS

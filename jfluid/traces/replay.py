@@ -1,14 +1,13 @@
 """The queue that a trace would have made."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
-from jfluid.traces.reading import as_trace
+from jfluid.traces.reading import Readable, as_trace
 
 
 def contents(amounts: Float[np.ndarray, "*b n"], drained: float) -> Float[np.ndarray, "*b n"]:
@@ -26,7 +25,7 @@ def _limited(net: Float[Array, " n"], buffer: Float[Array, ""]) -> Float[Array, 
 
 
 def replay(
-    trace: Any, capacity: ArrayLike, buffer: ArrayLike = math.inf
+    trace: Readable, capacity: ArrayLike, buffer: ArrayLike = math.inf
 ) -> Float[np.ndarray, " n"]:
     """The content at the end of each interval, if the trace feeds a buffer that starts empty."""
     trace, rate = as_trace(trace), checks.as_scalar(capacity, "capacity")

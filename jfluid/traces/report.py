@@ -1,7 +1,7 @@
 """A model beside the trace that it was fitted to."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,11 +10,15 @@ from jaxtyping import Float
 from jfluid.laws.simulate import simulate
 from jfluid.laws.stationary import stationary
 from jfluid.models import checks
-from jfluid.models.queue import AnySource, FluidQueue, require_source
+from jfluid.models.queue import FluidQueue
+from jfluid.models.source import AnySource, require_source
 from jfluid.traces import diagnostics
-from jfluid.traces.reading import as_trace
+from jfluid.traces.reading import Readable, as_trace
 from jfluid.traces.replay import contents
 from jfluid.traces.trace import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Curves = Float[np.ndarray, "loads tails"]
 
@@ -49,16 +53,11 @@ class FitReport:
     def __repr__(self) -> str:
         lines = ["".join(f"{key:>12}" for key in self.rows[0])]
         lines += ["".join(f"{value:12.5g}" for value in row.values()) for row in self.rows]
-        return "\n".join([*lines, self._caption(), *(f"Warning: {text}" for text in self.warnings)])
-
-    def _caption(self) -> str:
-        length = min(len(self._trace.rates), _LONGEST)
-        return (
-            f"low and high are the range of {_PATHS} simulations of {length:,} intervals.\nBelow a "
-            f"probability of {self.extrapolated_below:.1g}, any answer is extrapolation."
+        return "\n".join(
+            [*lines, caption_of(self), *(f"Warning: {text}" for text in self.warnings)]
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the replay as dots, the model as a line, and its simulations as a band."""
         from jfluid.laws.plots import axes_or_new
 
@@ -80,7 +79,16 @@ class FitReport:
         return ax
 
 
-def check_fit(trace: Any, source: AnySource, load: float = 0.8) -> FitReport:
+def caption_of(report: FitReport) -> str:
+    """How to read the table."""
+    length = min(len(report._trace.rates), _LONGEST)
+    return (
+        f"low and high are the range of {_PATHS} simulations of {length:,} intervals.\nBelow a "
+        f"probability of {report.extrapolated_below:.1g}, any answer is extrapolation."
+    )
+
+
+def check_fit(trace: Readable, source: AnySource, load: float = 0.8) -> FitReport:
     """Set a model beside the replayed trace, at this load and at 0.5, 0.7 and 0.9."""
     trace, source = as_trace(trace), require_source(source)
     checks.require(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-Series = Float[np.ndarray, " intervals"]
+Amounts = Float[np.ndarray, " intervals"]
 
 FAST_BINS, SLOW_BINS = 8, 3
 STATES = FAST_BINS * SLOW_BINS
@@ -20,7 +20,7 @@ class Counted(NamedTuple):
     used: np.ndarray
 
 
-def _bins(values: Series, count: int) -> Int[np.ndarray, " intervals"]:
+def _bins(values: Amounts, count: int) -> Int[np.ndarray, " intervals"]:
     """One-dimensional k-means, which keeps rare peaks apart where quantiles would flatten them."""
     ordered = np.sort(values)
     totals = np.append(0, np.cumsum(ordered))
@@ -42,13 +42,13 @@ def _bins(values: Series, count: int) -> Int[np.ndarray, " intervals"]:
     return np.searchsorted(cuts, values)
 
 
-def _moving_average(values: Series, window: int) -> Series:
+def _moving_average(values: Amounts, window: int) -> Amounts:
     totals, i = np.append(0, np.cumsum(values)), np.arange(len(values))
     first = np.maximum(i + 1 - window, 0)
     return (totals[i + 1] - totals[first] + (window - (i + 1 - first)) * values.mean()) / window
 
 
-def count(values: Series, window: int) -> Counted:
+def count(values: Amounts, window: int) -> Counted:
     """Count the transitions of a trace whose mean is 1. A window of 1 gives no slow bins."""
     slow = _bins(_moving_average(values, window), SLOW_BINS) if window > 1 else 0
     state = _bins(values, FAST_BINS) * SLOW_BINS + slow

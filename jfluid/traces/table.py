@@ -10,19 +10,24 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from jfluid.support import files
 from jfluid.traces import cells
 
+if TYPE_CHECKING:
+    from _csv import Reader
+
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 5_000_000
 
 _SAMPLE_ROWS = 300
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_PACKERS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _WHITESPACE = " "
 _COMMENT = re.compile(r"(?m)^[ \t\"]*(?:#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|//|%).*$")
 _UNIT = re.compile(r"\s*[\[(].*[\])]\s*")
@@ -56,12 +61,12 @@ class Table(NamedTuple):
         return pd.DataFrame(dict(zip(columns, data, strict=True)), index=numbers, dtype=object)
 
 
-def _lines(text: str) -> Any:
+def _lines(text: str) -> Iterator[str]:
     """Line by line, since `io.StringIO` would hold the text again at four bytes a character."""
     return (match[0] for match in re.finditer(r".*\n|.+", text))
 
 
-def csv_rows(text: str, separator: str) -> Any:
+def csv_rows(text: str, separator: str) -> "Reader":
     """The rows of fields. pandas' reader cannot tell which line a row came from."""
     lines = _lines(text)
     if separator == _WHITESPACE:
@@ -80,7 +85,7 @@ def _workbook_as_text(data: bytes, path: Path, sheet: str | None) -> str:
     if sheet is not None and sheet not in book.sheetnames:
         raise ValueError(f"{path} has no sheet {sheet!r}, only {book.sheetnames}.")
 
-    def has_data(page: Any) -> bool:
+    def has_data(page: openpyxl.worksheet.worksheet.Worksheet) -> bool:
         rows = itertools.islice(page.values, _SAMPLE_ROWS)
         return sum(any(isinstance(v, int | float) for v in row) for row in rows) > 1
 

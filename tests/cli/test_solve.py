@@ -1,10 +1,12 @@
 import json
 import subprocess
 import sys
+import time
 import tomllib
 
 import pytest
 
+from jfluid.solve import series_layout
 from tests.oracles import ROOT
 
 MODEL = ROOT / "experiments" / "models" / "multiplexer.toml"
@@ -76,10 +78,19 @@ def test_mistakes_in_the_arguments_are_named(jfluid, arguments, message):
 
 def test_a_long_job_shows_progress(jfluid, monkeypatch):
     monkeypatch.setattr("jfluid.support.progress.QUIET_SECONDS", 0)
-    monkeypatch.setattr("jfluid.methods.recurrence.series._REPORT_EVERY", 1)
+    monkeypatch.setattr("jfluid.support.progress.LONG_SECONDS", 0)
+    run = series_layout.series.solve
+    monkeypatch.setattr(series_layout.series, "solve", lambda s: (time.sleep(0.3), run(s))[1])
     _, out, err = jfluid("solve", MODEL, "--t", 5, "--x", 1)
-    assert "Solving [" in err
+    assert "Solving by the recurrence [" in err
     assert "Solving" not in out
+
+
+def test_explain_prints_the_plan_beside_the_results(jfluid):
+    status, out, err = jfluid("solve", MODEL, "--t", 5, "--x", 1, "--explain", "--format", "csv")
+    assert (status, out) == jfluid("solve", MODEL, "--t", 5, "--x", 1, "--format", "csv")[:2]
+    assert "the recurrence at t = 5" in err
+    assert "the closed form" in jfluid("size", MODEL, "--target", 1e-9, "--explain")[2]
 
 
 def test_help_does_not_import_jax():

@@ -25,6 +25,25 @@ def test_delay_of_one_source_is_exponential():
     np.testing.assert_allclose([law.mean(), law.decay_rate(), law.cdf(0) + 1], 1, rtol=1e-12)
 
 
+@pytest.mark.parametrize("buffer", [np.inf, 1e3])
+@pytest.mark.parametrize("source", [jf.OnOff(1, 1, 2, 2), jf.Source([[0, 1], [2, 0]], [0, 2])])
+def test_the_shortest_waits_keep_their_digits(source, buffer):
+    w = np.array([0, 1e-15, 1e-9, 1e-3, 1.0])
+    np.testing.assert_allclose(
+        jf.delay(jf.FluidQueue(source, 1, buffer)).cdf(w), -np.expm1(-w), 1e-9, 1e-240
+    )
+
+
+def test_both_tails_of_a_delay_add_up_whichever_method_answers():
+    source, w = jf.OnOff(5, 0.4, 1.0), np.array([0, 0.5, 9])
+    closed = jf.delay(jf.FluidQueue(source, 2.5))
+    np.testing.assert_allclose(closed.cdf(w) + closed.sf(w), 1, 1e-13)
+    for buffer in (np.inf, 1e3):
+        law = jf.delay(jf.FluidQueue(jf.Source(source.generator, source.rates), 2.5, buffer))
+        for name in ("sf", "cdf", "pdf"):
+            np.testing.assert_allclose(getattr(law, name)(w), getattr(closed, name)(w), 1e-9)
+
+
 def test_delay_is_the_same_for_a_constant_capacity_given_by_state():
     source, w = jf.OnOff(5, 0.4, 1.0), [0, 0.5, 9]
     by_state = jf.delay(jf.FluidQueue(source, [2.5] * 6))

@@ -184,9 +184,18 @@ def test_a_batch_may_change_which_states_fill_and_keeps_its_faults_apart():
     assert np.isnan(slopes[4:]).all()
 
 
+def test_a_derivative_by_the_level_is_refused_or_nan():
+    def tail(level):
+        return solve(PAPER, 1.0, 0, level=level).sf(0.1)
+
+    assert np.isnan(jax.jit(jax.value_and_grad(tail))(0.0)).all()
+    with pytest.raises(ValueError, match="derivative by the level.*Transform"):
+        jax.grad(tail)(0.0)
+
+
 def test_too_few_steps_warn():
-    with pytest.warns(jf.AccuracyWarning, match="max_steps"):
-        solve(PAPER, 6.0, method=jf.Recurrence(max_steps=20)).sf(1.0)
+    with pytest.warns(jf.AccuracyWarning, match="^p_empty misses.*the recurrence.*max_steps"):
+        solve(PAPER, 6.0, method=jf.Recurrence(max_steps=20)).p_empty()
 
 
 def test_stationarity_detection_agrees_with_the_exact_series():

@@ -8,8 +8,7 @@ import jfluid as jf
 from tests import oracles
 from tests.oracles import ask, assert_matches, cases, central_difference, queue_of, seeds
 
-# That case has a load of 1.065, so it has no stationary law: see test_an_unstable_queue_...
-STABLE = cases("stationary", "stationary_hard", where=lambda c: c["name"] != "net rate 1e-12")
+STABLE = cases("stationary", "stationary_hard")
 X = np.array([0.0, 0.7, 3.0, 25.0])
 
 
@@ -43,9 +42,8 @@ def test_reference_gradients(case):
 
 
 def test_an_unstable_queue_is_refused_with_its_load():
-    (case,) = cases("stationary_hard", where=lambda c: c["name"] == "net rate 1e-12")[0].values
-    with pytest.raises(ValueError, match="load is 1.06518"):
-        jf.stationary(queue_of(case))
+    with pytest.raises(ValueError, match="load is 1.066666667"):
+        jf.stationary(jf.FluidQueue(jf.Source([[0, 1], [2, 0]], [0, 3.2]), 1))
 
 
 @given(seeds)

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given, settings
 
 import jfluid as jf
-from jfluid.laws import forms, kernels
-from jfluid.methods.transform.birth_death_kernel import BirthDeathKernel
+from jfluid.laws.law import sf_and_error
+from jfluid.methods.problem import Problem
+from jfluid.methods.transform import on_off_kernel, slab_kernel
+from jfluid.models.queue import system_of
 from tests import oracles
 from tests.oracles import ask, assert_matches, cases, central_difference, queue_of, seeds
 
@@ -31,7 +33,7 @@ def test_one_traced_program_serves_every_time_level_and_buffer():
     @jax.jit
     def tail(queue, t, x, initial, level):
         law = jf.transient(queue, t, initial=initial, level=level)
-        return law._answer("sf", *(both := law._at("sf", x, 1.0, 0.0))), both[0].error
+        return sf_and_error(law, x)
 
     def fits(case):
         return case["quantity"] == "sf" and case["source"].get("n", 0) < 6
@@ -58,7 +60,7 @@ def test_the_error_covers_the_distance_from_the_recurrence(seed):
     queue = jf.FluidQueue(jf.Source(jumps, np.append(rates[:3], 4.5)), 2)
     x = 2.5 * 9 * np.array([0, 0.0713, 0.413, 0.913])
     exact = jf.transient(queue, 9.0, initial=start, method=jf.Recurrence(), atol=1e-30).sf(x)
-    law = jf.transient(queue, 9.0, initial=start, method=TRANSFORM)._solution.first
+    law = jf.transient(queue, 9.0, initial=start, method=TRANSFORM)._run.ready[0]
     value, error = law.sf(x[None])
     assert (abs(value - exact) <= error + 1e-12 * exact).all()
     assert (error <= 1e-4 * exact + 1e-18).all()
@@ -72,10 +74,10 @@ def test_a_tail_that_is_still_growing_is_not_aliased():
     np.testing.assert_allclose(inverted, exact, rtol=1e-6)
 
 
-def test_a_point_on_a_jump_warns(monkeypatch):
-    monkeypatch.setattr(forms, "block_work", lambda *_: np.inf)  # no method would help
-    with pytest.warns(jf.AccuracyWarning, match="jump"):
-        jf.transient(PAPER, 2.0, initial=2, method=TRANSFORM).sf([0.1, 0.4 - 1e-9])[1]
+def test_a_point_on_a_jump_warns():
+    law = jf.transient(PAPER, 2.0, initial=2, method=jf.Transform(retry_seconds=0))
+    with pytest.warns(jf.AccuracyWarning, match=r"sf misses.*by the transform \(Riccati.*jump"):
+        law.sf([0.1, 0.4 - 1e-9])
 
 
 def test_the_whole_law_in_a_finite_buffer():
@@ -90,10 +92,11 @@ def test_the_whole_law_in_a_finite_buffer():
 def test_the_closed_form_agrees_with_slabs_from_any_start(level):
     queue = jf.FluidQueue(jf.OnOff(6, 0.5, 1.0, 1.3), 2.6, 3.0)
     start = np.array([1, 0, 2, 0, 0, 4, 1]) / 8
-    problem = kernels.problem_of(queue, start, np.array(level), np.ones(1))
-    slabs = kernels.SLABS.make(problem.start, queue.source)
+    problem = Problem("transient", system_of(queue), np.ones(1), start, np.array(level))
+    slabs = slab_kernel.kernel(problem.start, problem.system.chain())
+    modes = on_off_kernel.kernel(problem, is_simple=False, may_be_limited=True)
 
-    for closed, doubled in zip(*map(tail_and_full, (kernels.on_off(problem), slabs)), strict=True):
+    for closed, doubled in zip(*map(tail_and_full, (modes, slabs)), strict=True):
         np.testing.assert_allclose(closed, doubled, rtol=1e-8)
 
 
@@ -134,7 +137,7 @@ def test_a_long_chain_goes_by_continued_fractions():
     law = jf.transient(jf.FluidQueue(source, 0.85), 1e7, initial=1, level=0.5)
     limit = jf.stationary(jf.FluidQueue(jf.BusyPeriod(0.7, 0.7, 1.0), 0.85))
     np.testing.assert_allclose(law.sf(x), limit.sf(x), rtol=1e-6)
-    assert isinstance(law._solution.first.first.kernel, BirthDeathKernel)
+    assert "continued fractions" in law.plan.splitlines()[1]
 
 
 def test_a_probability_that_was_far_larger_earlier_keeps_its_digits():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -5,24 +7,25 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jfluid.laws import kernels
-from jfluid.methods.transform.kernel import Start
-from jfluid.models.finite import Ladder
+from jfluid.methods.problem import Start
+from jfluid.methods.transform import birth_death_kernel, slab_kernel
+from jfluid.models.chain import TridiagonalChain
 from tests.oracles import central_difference, seeds
 
 X = np.array([0, 0.3, 1.0, 4.0])
+FRACTIONS, SLABS = functools.partial(birth_death_kernel.kernel, 3072), slab_kernel.kernel
 
 
 def kernel_of(form, birth, death, net, start, level):
     birth, death = jnp.append(birth[:-1], 0), jnp.append(0, death[1:])
     begun = Start(start, net, birth + death, jnp.asarray(level), jnp.asarray(np.inf))
-    return form.make(begun, Ladder(birth, death, net))
+    return form(begun, TridiagonalChain(birth, death, net))
 
 
 @jax.jit
 def by_fractions(s, x, *chain):
     """The transform of the tail, and its noise."""
-    return [a[:, 0] for a in kernel_of(kernels.FRACTIONS, *chain).at(s, "sf", x, 1.0)]
+    return [a[:, 0] for a in kernel_of(FRACTIONS, *chain).at(s, "sf", x, 1.0)]
 
 
 def random_chain(seed):
@@ -35,7 +38,7 @@ def random_chain(seed):
 
 @jax.jit
 def by_slabs(s, *chain):
-    return kernel_of(kernels.SLABS, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
+    return kernel_of(SLABS, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
 
 
 @given(seeds)
@@ -50,7 +53,7 @@ def test_the_density_at_0_of_a_chain_that_may_start_with_no_net_rate():
     net = np.arange(6.0) - 2
     chain = 3 - net, 2 + net, net, np.full(6, 1 / 6), 0.0
     density = jax.jit(lambda kernel: kernel.at(jnp.array(0.3 + 2j), "pdf", X, 99.0)[0])
-    both = (density(kernel_of(form, *chain)) for form in (kernels.FRACTIONS, kernels.SLABS))
+    both = (density(kernel_of(form, *chain)) for form in (FRACTIONS, SLABS))
     np.testing.assert_allclose(*both, rtol=1e-8)
 
 
@@ -79,7 +82,7 @@ def test_a_thousand_sources_far_from_their_mean(first):
     """A buffer this full never empties, so its mean follows from the mean number of sources on."""
     s, on, level = 1.0 + 2j, np.arange(1001.0), 600.0
     chain = 0.4 * (1000 - on), on, on - 290, on == first, level
-    kernel = kernel_of(kernels.FRACTIONS, *chain)
+    kernel = kernel_of(FRACTIONS, *chain)
     expected = (level + (first + 400 / s) / (s + 1.4) - 290 / s) / s
     assert complex(mean(kernel, s)) == pytest.approx(expected, rel=1e-10)
 

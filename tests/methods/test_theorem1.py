@@ -14,12 +14,12 @@ def last_row(seed):
     p = jumps / rate + np.diag(1 - jumps.sum(1) / rate)
     edges = np.append(0.0, np.unique(net[net > 0]))
     padded = np.pad(edges, (0, 5 - len(edges)), "edge")
-    problem = theorem1.Problem(
+    problem = theorem1.Series(
         Uniformized(None, p, p.T), net, padded, np.ones(1), 0, 16, False, None
     )
     zeros = [np.zeros(shape) for shape in [(4, 4, 32), (1, 1, 4, 32), (1, 1)]]
     state = theorem1.advance(
-        problem, theorem1.State(0, start, *zeros, False, np.zeros(4, bool)), 16
+        problem, theorem1.Partial(0, start, *zeros, False, np.zeros(4, bool)), 16
     )
     row = np.asarray(state.row)[:, : len(edges) - 1, :16]
     return row, start @ np.linalg.matrix_power(p, 15), (jumps, net, start, rate)

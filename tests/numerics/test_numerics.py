@@ -43,7 +43,7 @@ def both_sides(up, gain, u, v, n, ends):
 
 
 @given(seeds)
-def test_sweeps_match_a_loop_and_their_own_transpose(seed):
+def test_tiles_match_a_loop_and_their_own_transpose(seed):
     rng = np.random.default_rng(seed)
     n, up = rng.integers(64), np.arange(3) < np.arange(4)[:, None]
     gain, ends = rng.choice([0, 1e-9, 0.1, 0.7, 1], (4, 3)), rng.random((2, 4))

@@ -2,6 +2,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -89,6 +90,53 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path):
     before = path.read_bytes()
     assert (jf.sweep(lambda a: 2 * a, SMALL, checkpoint=path) == 2 * SMALL["a"]).all()
     assert path.read_bytes() == before
+
+
+def transient_tails(t, capacity):
+    queue, x = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity), np.array([0.0, 1, 10, 19, 53])
+    return {
+        "default": jf.transient(queue, t, initial=0).sf(x),
+        "recurrence": jf.transient(queue, t, initial=0, method=jf.Recurrence()).sf(x),
+    }
+
+
+def test_a_released_checkpoint_of_transients_resumes_whatever_method_now_answers(tmp_path):
+    """It has probabilities far below atol, and NaN where the recurrence ran out of steps."""
+    path = Path(shutil.copy(HERE / "format1_transient.ckpt", tmp_path))
+    before, axes = path.read_bytes(), {"t": [2.0, 20, 60, 400], "capacity": [0.8, 1, 1.3, 1.6]}
+    with pytest.warns(jf.AccuracyWarning, match="4 of 16 points are NaN"):
+        saved = jf.sweep(transient_tails, axes, checkpoint=path)
+    assert saved["default"][2, 3, 2] == pytest.approx(1.735e-20, rel=1e-3, abs=0)
+    assert path.read_bytes() == before
+
+
+SAVED = np.array([0.5, 0.1, 1e-3, 1e-6, 1e-20, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("saved", "now", "outcome"),
+    [
+        (SAVED, SAVED * [1, 1, 1, 1, 7, 1], "resumes"),
+        (SAVED, np.nan_to_num(SAVED, nan=0.3), "resumes"),
+        (SAVED, SAVED * [1, 1, 1.0005, 1, 0, 1], "resumes"),
+        (SAVED, SAVED * 1.0005, "refused"),
+        (SAVED, SAVED * [1, 1, 1.1, 1, 1, 1], "refused"),
+        (SAVED, SAVED * np.nan, "refused"),
+        (SAVED * 1e-30, SAVED * 2e-30, "computed again"),
+    ],
+)
+def test_a_checkpoint_allows_only_what_another_method_could_change(tmp_path, saved, now, outcome):
+    def run(values):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = jf.sweep(lambda a: values + 0 * a, SMALL, checkpoint=tmp_path / "c")
+        return result[0].values, any("computed again" in str(w.message) for w in caught)
+
+    run(saved)
+    if outcome == "refused":
+        with pytest.raises(ValueError, match="another sweep"):
+            run(now)
+    else:
+        np.testing.assert_equal(run(now), (saved, False) if outcome == "resumes" else (now, True))
 
 
 @pytest.mark.parametrize(

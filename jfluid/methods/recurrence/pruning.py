@@ -61,7 +61,7 @@ def exceedances(
 
 
 def row_length(rows: int, per_octave: int = 16) -> int:
-    """A length that holds `rows` cells, from a ladder of lengths that tiles and epochs divide."""
+    """A length that holds `rows` cells, from the lengths that tiles and epochs divide."""
     length = bucket(max(rows, 2 * EPOCH), per_octave)
     unit = max(EPOCH, tile_size(length))
     return -(-length // unit) * unit

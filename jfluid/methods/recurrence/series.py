@@ -1,7 +1,9 @@
 """The transient law by Sericola's recurrence, for an unlimited buffer that starts empty."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,20 +12,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.methods import uniformization
-from jfluid.methods.options import Recurrence
 from jfluid.methods.recurrence import theorem1
 from jfluid.methods.recurrence.pruning import Stage
-from jfluid.methods.recurrence.theorem1 import EPOCH, Problem, State
-from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, map_points
-from jfluid.methods.uniformization import Model, Setup
+from jfluid.methods.recurrence.theorem1 import Partial, Series
+from jfluid.methods.solution import Estimate, Points, Solution, map_points
 from jfluid.numerics import bernstein, poisson
+from jfluid.numerics.arrays import AnyArray, ByTime, Number
 from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import as_constant, backend, bucket, known, plain, when
-from jfluid.support import progress
+from jfluid.numerics.records import Record, static
+from jfluid.numerics.tracing import as_constant, backend, when
+from jfluid.support.limits import MAX_CELLS, require_memory
 
-_REPORT_EVERY = 5e7  # states times cells
+
+class Setup(Record):
+    """A run, ready to start."""
+
+    series: Series
+    t: ByTime
+    start: Float[AnyArray, " kept"]
+    kept: Int[AnyArray, " kept"]
+    dropped: Number  # the error that pruning causes
+    states: int = static()
+    stages: tuple[Stage, ...] = static()
+    narrow: Callable[[Stage, Partial], Stage] = static()  # given the rows so far
 
 
 class Polynomials(NamedTuple):
@@ -39,7 +50,7 @@ class Polynomials(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="stage")
-def _reshape(state: State, stage: Stage) -> State:
+def _reshape(state: Partial, stage: Stage) -> Partial:
     def fitted(array: Array) -> Array:
         array = array[..., : stage.triangles, :]
         return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, stage.cells - array.shape[-1])])
@@ -48,19 +59,28 @@ def _reshape(state: State, stage: Stage) -> State:
     return state._replace(row=fitted(state.row), total=fitted(state.total), fading=fading)
 
 
-def _without_faded(state: State, stage: Stage) -> Stage:
-    """Section 3: drop the triangles from N_j on, searching from the top."""
-    fading = known(state.fading)
-    live = len(state.fading) if fading is None else np.flatnonzero(~fading).max(initial=0) + 1
-    return stage._replace(triangles=min(stage.triangles, bucket(int(live), 2), len(state.fading)))
+def require_room(states: int, stages: tuple[Stage, ...], outputs: int) -> None:
+    """Refuse a job whose rows and sums do not fit, or would take hours."""
+    job = (
+        f"The recurrence, with {states:,} states, {stages[0].triangles:,} filling rates and "
+        f"{stages[-1].cells:,} steps,"
+    )
+    remedy = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
+    # A row is held about ten times over.
+    numbers = max((10 * states + 3 * outputs) * s.triangles * s.cells for s in stages)
+    require_memory(numbers + outputs * stages[0].triangles * stages[-1].cells, job, remedy)
+    rows = np.diff([0, *(stage.cells for stage in stages)])
+    cells = float(states) * np.prod(stages, axis=1) @ rows
+    if cells > MAX_CELLS:
+        raise ValueError(f"{job} has {cells:.2g} cells, and the limit is {MAX_CELLS:.0e}. {remedy}")
 
 
 @as_constant
-def _run(setup: Setup, t: Float[Array, " times"], by_state: bool = False) -> Polynomials:
-    problem, stages, states = setup.problem, setup.stages, len(setup.start)
+def _run(setup: Setup, by_state: bool = False) -> Polynomials:
+    series, stages, t, states = setup.series, setup.stages, setup.t, len(setup.start)
     groups, first = (states if by_state else 1), stages[0]
-    uniformization.require_room(states, stages, len(t) * groups)
-    state = State(
+    require_room(states, stages, len(t) * groups)
+    state = Partial(
         n=np.asarray(0),
         law=setup.start,
         row=np.zeros((states, *first)),
@@ -69,46 +89,37 @@ def _run(setup: Setup, t: Float[Array, " times"], by_state: bool = False) -> Pol
         settled=np.False_,
         fading=np.zeros(first.triangles, bool),
     )
-    xp, report = backend(problem.rows), progress.listener.get()
-    ends: list[State] = []
-    done = 0
+    ends: list[Partial] = []
     for stage in stages:
         if ends:
-            stage = _without_faded(state, stage) if problem.settle is not None else stage
-            state = _reshape(state, stage)
-        stride = stage.cells
-        if report is not None:
-            stride = EPOCH * math.ceil(_REPORT_EVERY / EPOCH / state.row.size)
-        for stop in [*range(done + stride, stage.cells, stride), stage.cells]:
-            state = theorem1.advance(problem, state, xp.minimum(stop, problem.rows))
-            if report is not None:
-                report(min(int(state.n) / int(problem.rows), 1.0) ** 2)
+            state = _reshape(state, setup.narrow(stage, state))
+        stop = backend(series.rows).minimum(stage.cells, series.rows)
+        state = theorem1.advance(series, state, stop)
         ends.append(state._replace(row=None, law=None))
-        done = stage.cells
-    return _collect(problem, ends, t, setup.dropped)
+    return _collect(series, ends, t, setup.dropped)
 
 
 @jax.jit
-def _collect(problem: Problem, ends: list[State], t: Array, dropped: Array) -> Polynomials:
+def _collect(series: Series, ends: list[Partial], t: Array, dropped: Array) -> Polynomials:
     """Take each triangle's polynomial from the last stage that had it."""
     last, triangles = ends[-1], ends[0].total.shape[2]
     coefficients = jnp.zeros((*last.total.shape[:2], triangles, last.total.shape[3]))
     degree = jnp.zeros(triangles, int)
     rows = jnp.arange(coefficients.shape[-1])
-    later = poisson.pmf(rows, problem.mean_steps[:, None]) * (rows < problem.rows)
+    later = poisson.pmf(rows, series.mean_steps[:, None]) * (rows < series.rows)
     for state in ends:
         _, _, width, cells = state.total.shape
         # After a triangle is dropped, its P(Q <= x) is the whole of the remaining mass.
         rest = (later * (rows >= state.n)).sum(1)[:, None, None, None]
-        rest = rest * problem.complement * (jnp.arange(cells) < state.n)
+        rest = rest * series.complement * (jnp.arange(cells) < state.n)
         coefficients = coefficients.at[..., :width, :cells].set(state.total + rest)
         degree = degree.at[:width].set(state.n - 1)
-    truncation = poisson.tail_bound(problem.rows, problem.mean_steps) + dropped
+    truncation = poisson.tail_bound(series.rows, series.mean_steps) + dropped
     rounding = (3 * last.n + 64) * ROUNDOFF
-    if problem.settle is not None:
-        rounding, truncation = rounding + problem.settle[0], truncation + problem.settle[1]
-    truncation = lax.stop_gradient(jnp.where(problem.edges[-1] > 0, truncation, 0.0) * (t > 0))
-    edges = problem.edges[: triangles + 1]
+    if series.settle is not None:
+        rounding, truncation = rounding + series.settle[0], truncation + series.settle[1]
+    truncation = lax.stop_gradient(jnp.where(series.edges[-1] > 0, truncation, 0.0) * (t > 0))
+    edges = series.edges[: triangles + 1]
     return Polynomials(coefficients, degree, edges, t, last.mass, truncation, rounding)
 
 
@@ -166,37 +177,15 @@ def _moment(table: Polynomials, order: int) -> Estimate:
     return Estimate(value, table.truncation * reach + table.rounding * value)
 
 
-class FromEmpty(Solution):
-    """What is known of an unlimited buffer that starts empty, before any run."""
-
-    model: Model
-
-    def jumps(self) -> Float[Array, "times jumps"]:
-        t, net = plain(self.model.t), plain(self.model.net)
-        xp = backend(t, net)
-        return t[:, None] * xp.append(0.0, xp.where(net > 0, net, 0.0))
-
-    def top(self) -> Float[Array, " times"]:
-        return self.jumps().max(1)
-
-    def scale(self) -> Float[Array, " times"]:
-        top = self.top()
-        return backend(top).where(top > 0, top, 1.0)
-
-
-class RecurrenceSolution(FromEmpty):
+class Summed(Solution):
     """One pass gives P(Q_t > x) for every x and t. `cdf` and `joint_sf` take a pass each."""
 
     setup: Setup
     table: Polynomials
-    stages: tuple[Stage, ...] = static()
-    options: Recurrence = static()
-    tolerance: Tolerance = static()
 
     def _complement(self, x: Points) -> tuple[Estimate, Estimate]:
-        problem = self.setup.problem._replace(complement=np.True_)
-        setup = self.setup._replace(problem=problem, stages=self.stages)
-        return _evaluate(_run(setup, self.model.t), x, 1.0)
+        series = self.setup.series._replace(complement=np.True_)
+        return _evaluate(_run(dataclasses.replace(self.setup, series=series)), x, 1.0)
 
     def sf(self, x: Points) -> Estimate:
         return _total(_evaluate(self.table, x, 0.0)[0])
@@ -211,24 +200,22 @@ class RecurrenceSolution(FromEmpty):
         return _total(jax.tree.map(lambda a, b: jnp.where(left_tail, a, b), other, density))
 
     def joint_sf(self, x: Points) -> Estimate:
-        table = _run(self.setup._replace(stages=self.stages), self.model.t, by_state=True)
+        table = _run(self.setup, by_state=True)
         value, error = _evaluate(table, x, 0.0)[0]
-        zeros = jnp.zeros((*x.shape, len(self.model.net)))
+        zeros = jnp.zeros((*x.shape, self.setup.states))
         error = (zeros + self.setup.dropped).at[..., self.setup.kept].set(error)
         return Estimate(zeros.at[..., self.setup.kept].set(value), error)
 
     def moment(self, order: int) -> Estimate:
         return _moment(self.table, order)
 
-    def down_to(self, probability: float) -> Solution:
-        tolerance = self.tolerance.down_to(probability)
-        return self if tolerance == self.tolerance else solve(self.model, self.options, tolerance)
+    def p_full(self) -> Estimate:
+        return Estimate(*np.zeros((2, len(self.setup.t))))
+
+    def loss(self) -> Estimate:
+        return self.p_full()
 
 
-def solve(model: Model, options: Recurrence, tolerance: Tolerance) -> RecurrenceSolution:
-    """Run the recurrence to an absolute error of atol."""
-    setup = uniformization.set_up(model, options, tolerance)
-    table = _run(setup, model.t)
-    return RecurrenceSolution(
-        model, setup._replace(stages=()), table, setup.stages, options, tolerance
-    )
+def solve(setup: Setup) -> Summed:
+    """Run the recurrence."""
+    return Summed(setup, _run(setup))

@@ -30,7 +30,7 @@ EPOCH = 16
 """Rows between two checkpoints of reverse mode, and between two tests of whether to go on."""
 
 
-class Problem(NamedTuple):
+class Series(NamedTuple):
     """What stays fixed while the rows advance."""
 
     chain: Uniformized
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     settle: Float[AnyArray, "2"] | None  # rtol and atol of the stationarity test, if it is on
 
 
-class State(NamedTuple):
+class Partial(NamedTuple):
     """The last row computed, and the sum (2) so far."""
 
     n: Int[AnyArray, ""]  # the next row
@@ -55,10 +55,10 @@ class State(NamedTuple):
     fading: Bool[AnyArray, " triangles"]  # section 3: the triangle is negligible, and falling
 
 
-def _accumulate(problem: Problem, state: State, laws: Array, rows: Array) -> State:
+def _accumulate(series: Series, state: Partial, laws: Array, rows: Array) -> Partial:
     """Add an epoch's terms to the sum (2)."""
     n = state.n + jnp.arange(EPOCH)
-    weights = jnp.where(n[:, None] < problem.rows, poisson.pmf(n[:, None], problem.mean_steps), 0)
+    weights = jnp.where(n[:, None] < series.rows, poisson.pmf(n[:, None], series.mean_steps), 0)
 
     def add(total: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
         degree, weight, row = term
@@ -67,18 +67,18 @@ def _accumulate(problem: Problem, state: State, laws: Array, rows: Array) -> Sta
     def add_all() -> Array:
         return lax.scan(add, state.total, (n, weights, tiles.untile(rows)))[0]
 
-    total = when(n[-1] >= problem.first, add_all, state.total)
+    total = when(n[-1] >= series.first, add_all, state.total)
     return state._replace(n=state.n + EPOCH, total=total, mass=state.mass + weights.T @ laws)
 
 
-def _detect(problem: Problem, state: State, rows: Array) -> State:
+def _detect(series: Series, state: Partial, rows: Array) -> Partial:
     """Section 3's tests, on an epoch's last two rows.
 
     Taken literally, they stop a triangle that the chain has not reached yet, and a row whose
     first entry alone has settled. So a triangle must also be falling, and the whole row still.
     """
-    assert problem.settle is not None
-    rtol, atol = problem.settle
+    assert series.settle is not None
+    rtol, atol = series.settle
     before, last = rows[-2].sum(0), rows[-1].sum(0)
     still = jnp.abs(last[0] - before[0]) * state.n <= atol + rtol * last[0]
     settled = still.all() & (last[0, 0] > atol) & (last[0, state.n - 1] <= atol)
@@ -87,45 +87,45 @@ def _detect(problem: Problem, state: State, rows: Array) -> State:
 
 
 @jax.jit
-def advance(problem: Problem, state: State, stop: Int[Array, ""]) -> State:
+def advance(series: Series, state: Partial, stop: Int[Array, ""]) -> Partial:
     """Compute whole epochs of rows, up to row `stop`."""
     _, triangles, cells = state.row.shape
-    model = coefficients(problem.chain, problem.net, problem.edges[: triangles + 1], cells)
+    model = coefficients(series.chain, series.net, series.edges[: triangles + 1], cells)
     by_state = state.total.shape[1] > 1
 
     def grouped(row: Array) -> Array:
         # As a product, since XLA's sum is slow along a leading axis.
         return row if by_state else jnp.tensordot(jnp.ones((1, len(row))), row, 1)
 
-    def compute(state: State) -> State:
+    def compute(state: Partial) -> Partial:
         def step(carry: tuple[Array, Array], n: Array) -> tuple[tuple, tuple]:
             law, row = carry
             # Reading the old row, not the new one, keeps XLA from computing a row twice. Reading
             # it first lets the new one take its place, with no copy.
             reading = grouped(row)
             law += 0 * lax.stop_gradient(reading.ravel()[0])
-            bottom = jnp.where(problem.complement, 0.0, law)
+            bottom = jnp.where(series.complement, 0.0, law)
             new = next_row(model, row, n, bottom, law - bottom)
-            return (problem.chain.step(law), new), (grouped(law), reading)
+            return (series.chain.step(law), new), (grouped(law), reading)
 
         numbers = state.n + jnp.arange(EPOCH)
         (law, row), (laws, rows) = lax.scan(step, (state.law, state.row), numbers)
         rows = jnp.concatenate([rows[1:], grouped(row)[None]])
-        state = _accumulate(problem, state._replace(law=law, row=row), laws, rows)
-        return state if problem.settle is None else _detect(problem, state, tiles.untile(rows))
+        state = _accumulate(series, state._replace(law=law, row=row), laws, rows)
+        return state if series.settle is None else _detect(series, state, tiles.untile(rows))
 
-    def repeat(state: State) -> State:
+    def repeat(state: Partial) -> Partial:
         law, row = grouped(state.law), grouped(state.row)
-        return _accumulate(problem, state, jnp.stack([law] * EPOCH), jnp.stack([row] * EPOCH))
+        return _accumulate(series, state, jnp.stack([law] * EPOCH), jnp.stack([row] * EPOCH))
 
     @jax.checkpoint
-    def work(state: State) -> State:
-        if problem.settle is None:
+    def work(state: Partial) -> Partial:
+        if series.settle is None:
             return compute(state)
         return lax.cond(any_in_batch(~state.settled), compute, repeat, state)
 
     @jax.checkpoint  # again, or `cond` would store the model once for each epoch
-    def epoch(state: State, _: None) -> tuple[State, None]:
+    def epoch(state: Partial, _: None) -> tuple[Partial, None]:
         return lax.cond(any_in_batch(state.n < stop), work, lambda same: same, state), None
 
     state = state._replace(row=tiles.tile(state.row))

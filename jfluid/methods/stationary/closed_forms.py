@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
 from jfluid.methods import on_off_modes
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.stationary.mixture import Mixture
-
-Scalar = Float[Array, ""]
+from jfluid.models.chain import OnOffChain
+from jfluid.models.countable import BusyPeriod
+from jfluid.models.source import InfiniteChain
+from jfluid.models.system import System
+from jfluid.numerics.arrays import Number
+from jfluid.numerics.precision import ROUNDOFF
 
 # The trapezoidal rule in log tan(φ / 2) resolves every scale of the integrand to rounding.
 _STEP = 0.14
@@ -19,7 +23,7 @@ _TANGENTS = np.exp(np.arange(-45, 14, _STEP))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def on_off(n: int, turn_on: Scalar, turn_off: Scalar, peak: Scalar, capacity: Scalar) -> Mixture:
+def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Number) -> Mixture:
     """Anick, Mitra and Sondhi's solution, which is Ren and Kobayashi's (58) at s = 0.
 
     P(Q > x) = π_N Σ_k V_k(1) e^{u_k x} Π_{m≠k} u_m / (u_m − u_k), over the negative roots. The
@@ -35,12 +39,13 @@ def on_off(n: int, turn_on: Scalar, turn_off: Scalar, peak: Scalar, capacity: Sc
     rates = -u / jnp.where(peak > 0, peak, 1)
     condition = lax.stop_gradient(n + model.c / jnp.abs(model.c - n * busy))
     slowest = jnp.where(decaying[-1], rates[-1], jnp.inf)
-    return Mixture(weights, rates, 1 - weights.sum(), slowest, condition)
+    slip = jnp.array((64 + 16 * n) * ROUNDOFF)
+    return Mixture(weights, rates, 1 - weights.sum(), slip, slowest, condition)
 
 
 @jax.jit
 def busy_period(
-    turn_on: Scalar, arrival: Scalar, service: Scalar, peak: Scalar, capacity: Scalar
+    turn_on: Number, arrival: Number, service: Number, peak: Number, capacity: Number
 ) -> Mixture:
     """A buffer fed by an MM1(β, a, b, r) source: Barbot and Sericola's Theorem 3.8, corrected.
 
@@ -74,4 +79,19 @@ def busy_period(
     slowest = jnp.where(fills, jnp.where(total > m, pole, edge), jnp.inf)
     condition = lax.stop_gradient(b / jnp.abs(b - total))
     weights, rates = scale * jnp.append(weights, residue), jnp.append(rates, pole)
-    return Mixture(weights, rates, empty, slowest, condition)
+    return Mixture(weights, rates, empty, jnp.zeros(()), slowest, condition)
+
+
+def form_of(system: System) -> OnOffChain | BusyPeriod | None:
+    """The parameters of the source, if a closed form takes it."""
+    source = system.source.source if isinstance(system.source, InfiniteChain) else system.source
+    return source if isinstance(source, OnOffChain | BusyPeriod) else None
+
+
+def solve(problem: Problem, job: Job) -> Mixture:
+    """The law of the content."""
+    source, capacity = form_of(problem.system), problem.system.capacity
+    if isinstance(source, OnOffChain):
+        return on_off(source.n, source.turn_on, source.turn_off, source.peak, capacity)
+    assert source is not None
+    return busy_period(source.turn_on, source.arrival, source.service, source.peak, capacity)

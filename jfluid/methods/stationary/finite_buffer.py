@@ -1,40 +1,26 @@
 """The stationary law with a finite buffer, at any load.
 
-A draining state waits at 0 and a filling one at the top. Watched only while it waits, the queue
-is a Markov chain on the states: it jumps within a sign, or jumps to the other sign and passes
-through the slab [0, buffer]. That chain's equilibrium gives the masses at both ends, and with
-them the flow into the slab.
+The equilibrium of the chain at the two ends (`ends.py`) gives the masses there, and with them the
+flow into the slab between them.
 """
 
 import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Float
 
 from jfluid.methods import slabs
-from jfluid.methods.riccati import Matrix, Vector
+from jfluid.methods.ends import full, waiting_chain
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.slabs import Medium, Range
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
+from jfluid.models.system import System
 from jfluid.numerics import mmatrix
+from jfluid.numerics.arrays import Number
 from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.products import product
-
-
-def waiting_chain(medium: Medium, passage: Matrix) -> tuple[Matrix, Matrix]:
-    """The rates of the chain at the two ends, and the rates at which it leaves them."""
-    same = medium.up[:, None] == medium.up
-    leaving = jnp.where(same, 0, medium.rates)
-    return jnp.where(same, medium.rates, 0) + product(leaving, passage), leaving
-
-
-def full(medium: Medium, waiting: Vector, starting_full: Vector) -> Inexact[Array, ""]:
-    """The mass at the top: the filling states there, and the zero-rate states that follow them."""
-    top, level = jnp.where(medium.up, waiting, 0), medium.net == 0
-    among = jnp.where(level[:, None] & level, medium.rates, 0)
-    leak = jnp.where(level, jnp.where(level, 0, medium.rates).sum(1) + medium.s, 1)
-    entering = jnp.where(level, top @ medium.rates + starting_full, 0)
-    return top.sum() + (entering @ mmatrix.inverse(among, leak)).sum()
+from jfluid.numerics.tracing import backend, constant, plain
 
 
 class FiniteBuffer(Solution):
@@ -102,15 +88,6 @@ class FiniteBuffer(Solution):
             self._ends()[1] @ self.medium.net / jnp.where(arriving > 0, arriving, 1)
         )
 
-    def scale(self) -> Float[Array, " 1"]:
-        return jnp.where(self.buffer > 0, self.buffer, 1.0)[None]
-
-    def top(self) -> Float[Array, " 1"]:
-        return self.buffer[None]
-
-    def jumps(self) -> Float[Array, "1 2"]:
-        return jnp.append(0.0, self.buffer)[None]
-
 
 @jax.jit
 def content(
@@ -128,3 +105,15 @@ def content(
     entering = waiting @ leaving
     total = 1 + entering @ span.time[:, 0]
     return FiniteBuffer(medium, input_rates, pi, buffer, span, waiting / total, entering / total)
+
+
+def limit_of(system: System) -> Number:
+    """The buffer, with a harmless stand-in where a batch has an unlimited one."""
+    return backend(system.buffer).where(constant(system.buffer) < np.inf, plain(system.buffer), 1.0)
+
+
+def solve(problem: Problem, job: Job) -> FiniteBuffer:
+    """The law of the content."""
+    system, chain = problem.system, problem.system.chain()
+    inputs = chain.generator(), chain.equilibrium(), chain.rates()
+    return content(*inputs, system.net(), limit_of(system))

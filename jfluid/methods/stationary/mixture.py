@@ -10,29 +10,29 @@ from jaxtyping import Array, Float
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
 from jfluid.numerics import linear
 
-Vector = Float[Array, " n"]
+Terms = Float[Array, " n"]
 
 
-def _sums(axes: tuple[Vector, Vector], weights: tuple[Vector]) -> tuple[Vector]:
+def _sums(axes: tuple[Terms, Terms], weights: tuple[Terms]) -> tuple[Terms]:
     """Σ_k weights_k e^{−a_k b} for each b."""
     a, b = jax.lax.optimization_barrier(axes)  # recomputing the table is faster than sharing it
     return (map_points(lambda _, b: (weights[0] * jnp.exp(-a * b)).sum(), b[None], len(a))[0],)
 
 
-def _sums_transposed(axes: tuple[Vector, Vector], weights: tuple[Vector]) -> tuple[Vector]:
+def _sums_transposed(axes: tuple[Terms, Terms], weights: tuple[Terms]) -> tuple[Terms]:
     return _sums((axes[1], axes[0]), weights)
 
 
 @jax.custom_jvp
-def _decay(weights: Vector, rates: Vector, x: Vector) -> Vector:
+def _decay(weights: Terms, rates: Terms, x: Terms) -> Terms:
     return _sums((rates, x), (weights,))[0]
 
 
 @_decay.defjvp
-def _decay_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+def _decay_jvp(primals: tuple, tangents: tuple) -> tuple[Terms, Terms]:
     (weights, rates, x), (d_weights, d_rates, d_x) = primals, tangents
 
-    def summed(terms: Vector) -> Vector:
+    def summed(terms: Terms) -> Terms:
         return linear.apply(_sums, _sums_transposed, (rates, x), terms)[0]
 
     slope = _decay(weights * rates, rates, x)
@@ -45,6 +45,7 @@ class Mixture(Solution):
     weights: Float[Array, " terms"]
     rates: Float[Array, " terms"]  # positive, also where the weight is 0
     empty: Float[Array, ""]
+    slip: Float[Array, ""]  # its absolute error, if it comes from a difference
     slowest: Float[Array, ""]
     condition: Float[Array, ""]
 
@@ -57,7 +58,8 @@ class Mixture(Solution):
         risen = map_points(
             lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size
         )
-        return rounded(self.empty + risen, self.condition)
+        value, error = rounded(self.empty + risen, self.condition)
+        return Estimate(value, error + jax.lax.stop_gradient(self.slip))
 
     @jax.jit
     def pdf(self, x: Points) -> Estimate:

@@ -13,9 +13,10 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jfluid.methods import riccati
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
 from jfluid.numerics.products import product
@@ -120,28 +121,13 @@ def content(
     net = jnp.where(drift < 0, _lift(net, reverse.sum(1)), -1.0)
 
     y, never = riccati.solve(reverse, jnp.zeros_like(net), net)
-    v, u = riccati.ladder(reverse, net, y)
+    v, u = riccati.climbing(reverse, net, y)
     exits = jnp.where(net > 0, (reverse * never).sum(1) / jnp.where(net > 0, net, 1), 0)
     condition = lax.stop_gradient(jnp.where(drift < 0, pi @ jnp.abs(net) / -drift, 1.0))
     return PhaseType(pi[:, None] * v, pi * never, u, exits, condition)
 
 
-@jax.jit
-def waiting(
-    law: PhaseType,
-    generator: Float[Array, "states states"],
-    rates: Float[Array, " states"],
-    capacity: Float[Array, " states"],
-    phases: Int[Array, " phases"],
-) -> PhaseType:
-    """The law of a drop's wait, when the capacity depends on the state.
-
-    The drop finds the content with a weight of the input rate. The chain then runs on, while
-    the phases of that content are used up at the speed of the capacity.
-    """
-    links, exits = law.links[phases][:, phases], law.exits[phases]
-    arriving = rates @ (law.start.sum(1) + law.empty)
-    start = rates[:, None] * law.start[:, phases] / arriving
-    both = jnp.kron(generator, jnp.eye(len(phases))) + jnp.kron(jnp.diag(capacity), links)
-    empty = (rates @ law.empty / arriving)[None]
-    return PhaseType(start.reshape(1, -1), empty, both, jnp.kron(capacity, exits), law.condition)
+def solve(problem: Problem, job: Job) -> PhaseType:
+    """The law of the content, for a finite chain and an unlimited buffer."""
+    chain = problem.system.chain()
+    return content(chain.generator(), chain.equilibrium(), problem.system.net())

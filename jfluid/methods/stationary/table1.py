@@ -18,12 +18,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.row import Uniformized, coefficients, next_row
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
+from jfluid.methods.uniformization import per_unit_of_content
 from jfluid.numerics import poisson, tiles
 from jfluid.numerics.precision import ROUNDOFF
 
 _CHECKPOINTS = 32
+FEWEST_ROWS = _CHECKPOINTS
 
 
 class Table1(Solution):
@@ -32,12 +35,12 @@ class Table1(Solution):
     rows: Float[Array, "2 states cells"]
     pi: Float[Array, " states"]
     rate: Float[Array, ""]
-    shortfall: Float[Array, ""]  # a bound on the relative error at x = 0
+    imbalance: Float[Array, ""]  # a bound on the relative error at x = 0
 
     def _judge(self, both: Array) -> Estimate:
         """The rows rise geometrically, so what is left is less than the change since halfway."""
         halfway, last = both
-        change = jnp.abs(last - halfway) + self.shortfall * jnp.abs(last)
+        change = jnp.abs(last - halfway) + self.imbalance * jnp.abs(last)
         unsettled = change > 0.1 * jnp.abs(last)
         error = jnp.where(unsettled, jnp.inf, change + self.rows.shape[-1] * ROUNDOFF * abs(last))
         return Estimate(last, lax.stop_gradient(error))
@@ -66,7 +69,7 @@ class Table1(Solution):
     @jax.jit
     def cdf(self, x: Points) -> Estimate:
         value, error = self.sf(x)
-        return Estimate(1 - value, error)
+        return Estimate(1 - value, error + ROUNDOFF)
 
     @jax.jit
     def pdf(self, x: Points) -> Estimate:
@@ -77,9 +80,6 @@ class Table1(Solution):
         k = jnp.arange(self.rows.shape[-1], dtype=float)
         rising = math.prod((k + r for r in range(1, order)), start=jnp.ones_like(k))
         return self._judge((order * self.rows.sum(1) @ rising / self.rate**order)[:, None])
-
-    def decay_rate(self) -> Estimate:
-        raise ValueError("Recurrence() does not give the decay rate. Use Doubling().")
 
     def scale(self) -> Float[Array, " 1"]:
         last = self.rows[1].sum(0)
@@ -109,7 +109,13 @@ def content(
     both = tiles.untile(both)[:, :, 0]
     # Proposition 3: in the limit, as much fluid drains from above 0 as fills. Rows that rest on
     # a plateau, as they do between two time scales, fall short of that.
-    balance = jnp.maximum(jnp.sign(net) @ both[1, :, 0] - rows * ROUNDOFF * both[1, :, 0].sum(), 0)
+    balance = jnp.maximum(jnp.sign(net) @ both[1, :, 0], 0)
     terms = both / jnp.abs(net)[:, None]
     slowest = jnp.where(net < 0, -net, jnp.inf).min()
     return Table1(terms, pi, rate, balance / slowest / (terms[1, :, 0].sum() + 1e-300))
+
+
+def solve(problem: Problem, job: Job) -> Table1:
+    """The law of the content, from a table of `job.size` rows."""
+    chain, net = problem.system.chain(), problem.system.net()
+    return content(*per_unit_of_content(chain.links(), net), chain.equilibrium(), net, job.size)

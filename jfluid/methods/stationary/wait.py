@@ -1,48 +1,94 @@
-"""The wait of a drop, when the capacity is constant."""
+"""The wait of a drop, from the law of the content.
 
-from typing import Any
+At a constant capacity c, as much fluid enters above a level x as leaves from above it, which is
+c P(Q > x). So a drop that waits at all sees the content's own law, and waits Q / c. The drops that
+do not wait arrive at the rate E[input rate; Q = 0]. Both are sums, so both tails keep their digits.
+"""
 
-from jaxtyping import Array, Float
+import dataclasses
 
-from jfluid.methods.solution import Estimate, Points, Solution
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jfluid.methods.problem import Job, Problem
+from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type
+from jfluid.methods.stationary.finite_buffer import FiniteBuffer
+from jfluid.methods.stationary.mixture import Mixture
+from jfluid.methods.stationary.phase_type import PhaseType
+from jfluid.models.generator import Square
+from jfluid.models.system import mean_rate
+from jfluid.numerics.arrays import ByState, Number
+from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.tracing import backend, plain
 
 
-class Rescaled(Solution):
-    """P(D > w) = factor P(Q > speed w)."""
+def by_closed_form(problem: Problem, job: Job) -> Mixture:
+    """For sources that send in multiples of their peak rate."""
+    law, system = closed_forms.solve(problem, job), problem.system
+    source = closed_forms.form_of(system)
+    assert source is not None
+    capacity, peak = plain(system.capacity), plain(source.peak)
+    xp, weights = backend(law, system), plain(law.weights) * capacity / mean_rate(system.source)
+    # If one source alone fills the buffer, every drop waits. If not, the share that does not wait
+    # is at least of the order of 1 − load, so this difference loses no more than the law has.
+    empty = xp.where(peak > capacity, 0.0, 1 - weights.sum())
+    slip = xp.where(peak > capacity, 0.0, plain(law.slip) + 64 * ROUNDOFF)
+    rates, slowest = plain(law.rates) * capacity, plain(law.slowest)
+    slowest = xp.where(slowest < np.inf, xp.where(slowest < np.inf, slowest, 0) * capacity, np.inf)
+    return Mixture(weights, rates, empty, slip, slowest, law.condition)
 
-    content: Solution
-    speed: Float[Array, ""]
-    factor: Float[Array, ""]
 
-    def _times(self, estimate: Estimate, by: Any) -> Estimate:
-        return Estimate(plain(estimate.value) * by, plain(estimate.error) * by)
+def by_doubling(problem: Problem, job: Job) -> PhaseType:
+    """For an unlimited buffer and a constant capacity."""
+    system = problem.system
+    return _from_phases(phase_type.solve(problem, job), system.chain().rates(), system.capacity)
 
-    def sf(self, x: Points) -> Estimate:
-        return self._times(self.content.sf(x * self.speed), self.factor)
 
-    def cdf(self, x: Points) -> Estimate:
-        value, error = self.sf(x)
-        # The share that does not wait is a difference, so it is known only to rounding.
-        return Estimate(1 - value, backend(error).maximum(error - 1e-11, 0))
+@jax.jit
+def _from_phases(law: PhaseType, rates: ByState, capacity: Number) -> PhaseType:
+    accepted = capacity * law.start.sum() + rates @ law.empty
+    start, empty = law.start * (capacity / accepted), law.empty * rates / accepted
+    return PhaseType(start, empty, law.links * capacity, law.exits * capacity, law.condition)
 
-    def pdf(self, x: Points) -> Estimate:
-        return self._times(self.content.pdf(x * self.speed), self.factor * self.speed)
 
-    def moment(self, order: int) -> Estimate:
-        return self._times(self.content.moment(order), self.factor / self.speed**order)
+def by_slabs(problem: Problem, job: Job) -> FiniteBuffer:
+    """For a finite buffer and a constant capacity. The content is measured in units of time."""
+    system = problem.system
+    chain, capacity = system.chain(), plain(system.capacity)
+    amounts = (a / capacity for a in (chain.rates(), system.net(), finite_buffer.limit_of(system)))
+    return _as_drops_see(finite_buffer.content(chain.generator(), chain.equilibrium(), *amounts))
 
-    def decay_rate(self) -> Estimate:
-        return self._times(self.content.decay_rate(), self.speed)
 
-    def scale(self) -> Float[Array, " times"]:
-        return self.content.scale() / self.speed
+@jax.jit
+def _as_drops_see(law: FiniteBuffer) -> FiniteBuffer:
+    waiting = law.waiting * jnp.where(law.medium.up, 1, law.input_rates)
+    accepted = waiting.sum() + law.entering @ law.span.time[:, 0]
+    return dataclasses.replace(law, waiting=waiting / accepted, entering=law.entering / accepted)
 
-    def top(self) -> Float[Array, " times"]:
-        return self.content.top() / self.speed
 
-    def jumps(self) -> Float[Array, "times jumps"]:
-        return self.content.jumps() / self.speed
+def by_pairs(problem: Problem, job: Job, filling: Int[np.ndarray, " phases"]) -> PhaseType:
+    """For an unlimited buffer and a capacity that depends on the state."""
+    chain, capacities = problem.system.chain(), problem.system.capacities()
+    law = phase_type.solve(problem, job)
+    return _on_pairs(law, chain.generator(), chain.rates(), capacities, filling)
 
-    def down_to(self, probability: float) -> Solution:
-        return Rescaled(self.content.down_to(probability), self.speed, self.factor)
+
+@jax.jit
+def _on_pairs(
+    law: PhaseType,
+    generator: Square,
+    rates: ByState,
+    capacity: ByState,
+    phases: Int[Array, " phases"],
+) -> PhaseType:
+    """The drop finds the content with a weight of the input rate. The chain then runs on, while
+    the phases of that content are used up at the speed of the capacity.
+    """
+    links, exits = law.links[phases][:, phases], law.exits[phases]
+    arriving = rates @ (law.start.sum(1) + law.empty)
+    start = rates[:, None] * law.start[:, phases] / arriving
+    both = jnp.kron(generator, jnp.eye(len(phases))) + jnp.kron(jnp.diag(capacity), links)
+    empty = (rates @ law.empty / arriving)[None]
+    return PhaseType(start.reshape(1, -1), empty, both, jnp.kron(capacity, exits), law.condition)

@@ -28,8 +28,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jfluid.methods.problem import Start
 from jfluid.methods.transform.excursions import STATES_AT_ONCE, Excursions, Sides, excursions, split
-from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.models.chain import Chain
 from jfluid.numerics import contour
 from jfluid.numerics.contour import Line
 from jfluid.numerics.precision import ROUNDOFF
@@ -139,9 +141,9 @@ def _read(line: Line, parts: _Parts, level: Array, x: Array, order: int) -> tupl
     return values.sum(), errors.sum() + 32 * ROUNDOFF * jnp.abs(values).sum()
 
 
-def work(nodes: int, states: int, points: int) -> float:
-    """About how many nanoseconds one node takes."""
-    return nodes * (3000 + 50 * states + 150 * points)
+def effort(nodes: int, states: int, points: int) -> Effort:
+    stored = 12 * (STATES_AT_ONCE + states // STATES_AT_ONCE + points)
+    return Effort(nodes * (3000 + 50 * states + 150 * points), nodes * stored)
 
 
 class BirthDeathKernel(Kernel):
@@ -151,7 +153,7 @@ class BirthDeathKernel(Kernel):
     death: Float[Array, " states"]
     nodes: int = static()  # on each line
 
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+    def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         start, net, _, level, _ = self.start
         sides = split(self.birth, self.death, net, start)
         order = quantity if isinstance(quantity, int) else -1 if quantity == "pdf" else 0
@@ -175,9 +177,12 @@ class BirthDeathKernel(Kernel):
             value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)
         return value[:, None], noise[:, None]
 
-    def numbers(self, points: int) -> int:
-        stored = 12 * STATES_AT_ONCE + 12 * len(self.birth) // STATES_AT_ONCE
-        return self.nodes * (stored + 12 * points)
+    def effort(self, points: int) -> Effort:
+        return effort(self.nodes, len(self.birth), points)
 
-    def work(self, points: int) -> float:
-        return work(self.nodes, len(self.birth), points)
+
+def kernel(nodes: int, start: Start, chain: Chain) -> BirthDeathKernel:
+    """For a chain in which only neighbours are linked."""
+    line = chain.as_birth_death()
+    assert line is not None
+    return BirthDeathKernel(start, *line.birth_and_death(), nodes)

@@ -20,7 +20,7 @@ from jfluid.numerics.tracing import when
 
 STATES_AT_ONCE = 32
 
-Values = Complex[Array, "*sides points"]
+OnLine = Complex[Array, "*sides points"]
 
 
 class Sides(NamedTuple):
@@ -36,11 +36,11 @@ class Sides(NamedTuple):
 class Excursions(NamedTuple):
     """Until the chain crosses the edge: E e^{−sτ − ξA}, and the integral of that over time."""
 
-    crossing: Values  # from the state next to the edge
-    complement: Values  # 1 − crossing
-    time: Values
-    first_crossing: Values  # from the start
-    first_time: Values
+    crossing: OnLine  # from the state next to the edge
+    complement: OnLine  # 1 − crossing
+    time: OnLine
+    first_crossing: OnLine  # from the start
+    first_time: OnLine
     least_pivot: Float[Array, "*sides points"]  # for real s and ξ, positive while they are finite
 
 

@@ -1,16 +1,20 @@
 """The transient law, from its transform in time."""
 
+import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jfluid.methods.problem import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance
-from jfluid.methods.transform.kernel import Kernel, Levels, Quantity
+from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace
+from jfluid.numerics.arrays import AnyArray, Number, Times
 from jfluid.numerics.records import static
 from jfluid.support.limits import require_memory
 
@@ -23,7 +27,7 @@ _MOST_POINTS = 512  # in one inversion
 def require_room(kernel: Kernel, points: int) -> None:
     """Refuse a kernel of which not even one node fits."""
     states = len(kernel.start.net)
-    require_memory(2 * kernel.numbers(points), f"The transform, with {states:,} states,")
+    require_memory(2 * kernel.effort(points).numbers, f"The transform, with {states:,} states,")
 
 
 def _affordable_blocks(work: float) -> int:
@@ -33,25 +37,26 @@ def _affordable_blocks(work: float) -> int:
 
 def _at_time(
     kernel: Kernel,
-    quantity: Quantity,
+    quantity: Transformed,
     tolerance: Tolerance,
+    seconds: Number,
     t: Float[Array, ""],
     x: Levels,
     wanted: Bool[Array, " points"],
 ) -> Estimate:
     """One quantity on (points, groups)."""
     require_room(kernel, len(x))
-    states, numbers = len(kernel.start.net), kernel.numbers(len(x))
-    groups, steps = (states if quantity == "joint" else 1), kernel.steps(quantity, x, t)
+    states, (work, numbers) = len(kernel.start.net), kernel.effort(len(x))
+    groups, jumps = (states if quantity == "joint" else 1), kernel.jumps(quantity, x, t)
     offset = jnp.zeros(len(x) * groups)
-    if steps is not None:
-        elapsed = jnp.where(steps.passed, t - steps.time, 0)
-        offset = (steps.passed * steps.size * jnp.exp(-steps.decay * elapsed)).sum(1)
+    if jumps is not None:
+        elapsed = jnp.where(jumps.passed, t - jumps.time, 0)
+        offset = (jumps.passed * jumps.size * jnp.exp(-jumps.decay * elapsed)).sum(1)
 
     def at_node(s: Array) -> tuple[Array, Array]:
         value, noise = (a.ravel() for a in kernel.at(s, quantity, x, t))
-        if steps is not None:
-            value -= (steps.size * jnp.exp(-s * steps.time) / (s + steps.decay)).sum(1)
+        if jumps is not None:
+            value -= (jumps.size * jnp.exp(-s * jumps.time) / (s + jumps.decay)).sum(1)
         return value, lax.stop_gradient(noise)
 
     def at_nodes(nodes: Array) -> tuple[Array, Array]:
@@ -60,16 +65,24 @@ def _at_time(
             return jax.vmap(at_node)(nodes)
         return lax.map(jax.checkpoint(at_node), nodes, batch_size=chunk)
 
-    blocks = _affordable_blocks(laplace.BLOCK * kernel.work(len(x)))
+    work *= laplace.BLOCK
+    most = _affordable_blocks(work)
+    blocks = jnp.clip(jnp.floor(1e9 * seconds / work), 1, most)
     rtol, atol = tolerance
     falls = kernel.falls(quantity)
     wanted = jnp.repeat(wanted, groups)
-    results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks, falls)
+    results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks, most, falls)
     return Estimate(*(r.reshape(len(x), groups) for r in results))
 
 
 def at_times(
-    kernel: Kernel, quantity: Quantity, tolerance: Tolerance, t: Array, x: Points, wanted: Array
+    kernel: Kernel,
+    quantity: Transformed,
+    tolerance: Tolerance,
+    t: Array,
+    x: Points,
+    wanted: Array,
+    seconds: Number = np.inf,
 ) -> Estimate:
     """One quantity on (times, points, groups). Each time takes only the nodes that it needs."""
     times, points = x.shape
@@ -81,7 +94,7 @@ def at_times(
     t = jnp.repeat(t + jnp.where(t > 0, 0, jnp.minimum(instant, 1.0)), pieces)
 
     def one(row: tuple[Array, Array, Array]) -> Estimate:
-        return _at_time(kernel, quantity, tolerance, *row)
+        return _at_time(kernel, quantity, tolerance, seconds / pieces, *row)
 
     results = lax.map(jax.checkpoint(one) if x.size > 4096 else one, (t, x, wanted))
     return Estimate(*(r.reshape(times, -1, r.shape[-1])[:, :points] for r in results))
@@ -94,6 +107,14 @@ def unless(certain: Array, answer: Array, estimate: Estimate) -> Estimate:
     )
 
 
+class Pruning(NamedTuple):
+    """The kernel has only some of the states."""
+
+    whole: Start
+    kept: Int[AnyArray, " kept"]
+    dropped: Number  # the chance of seeing any other
+
+
 class Inverted(Solution):
     """The law of the content at each of the times that are `wanted`."""
 
@@ -101,77 +122,81 @@ class Inverted(Solution):
     t: Float[Array, " times"]
     wanted: Bool[Array, " times"]
     tolerance: Tolerance = static()
+    pruning: Pruning | None = None
+    seconds: Number = np.float64(np.inf)
 
-    def _invert(self, quantity: Quantity, x: Points, needed: Array) -> Estimate:
+    def only_at(self, times: Times, seconds: Number) -> Solution:
+        return dataclasses.replace(self, wanted=times, seconds=np.float64(seconds))
+
+    def _invert(self, quantity: Transformed, x: Points, needed: Array) -> Estimate:
         wanted = jnp.broadcast_to(needed & self.wanted[:, None], x.shape)
-        return at_times(self.kernel, quantity, self.tolerance, self.t, x, wanted)
+        return at_times(self.kernel, quantity, self.tolerance, self.t, x, wanted, self.seconds)
+
+    def _top(self) -> Float[Array, " times"]:
+        return self.kernel.start.positions(self.t).max(1)
+
+    def _with_dropped(self, estimate: Estimate, power: int = 0) -> Estimate:
+        """Add what the dropped paths could contribute to a quantity in units of level^power."""
+        if self.pruning is None:
+            return estimate
+        top = lax.stop_gradient(self.pruning.whole.positions(self.t).max(1))
+        extra = self.pruning.dropped * jnp.where(top > 0, top, 1.0) ** power
+        return Estimate(estimate.value, (estimate.error.T + extra).T)
 
     def _between(self, quantity: str, x: Points, under: float, over: float) -> Estimate:
         """Levels that no path can reach, or fail to reach, need no inversion."""
-        reached = self.jumps()[:, 2:]
+        reached = self.kernel.start.positions(self.t)
         low, high = x < reached.min(1, keepdims=True), x >= reached.max(1, keepdims=True)
         estimate = Estimate(*(a[..., 0] for a in self._invert(quantity, x, ~low & ~high)))
         return unless(low | high, jnp.where(low, under, over), estimate)
 
-    def _each_time(self, quantity: Quantity, needed: Array) -> Estimate:
+    def _each_time(self, quantity: Transformed, needed: Array) -> Estimate:
         estimate = self._invert(quantity, jnp.zeros((len(self.t), 1)), needed[:, None])
         return unless(~needed, jnp.zeros(()), Estimate(*(a[:, 0, 0] for a in estimate)))
 
     @jax.jit
     def sf(self, x: Points) -> Estimate:
-        return self._between("sf", x, 1.0, 0.0)
+        return self._with_dropped(self._between("sf", x, 1.0, 0.0))
 
     @jax.jit
     def cdf(self, x: Points) -> Estimate:
-        return self._between("cdf", x, 0.0, 1.0)
+        return self._with_dropped(self._between("cdf", x, 0.0, 1.0))
 
     @jax.jit
     def pdf(self, x: Points) -> Estimate:
-        return self._between("pdf", x, 0.0, 0.0)
+        return self._with_dropped(self._between("pdf", x, 0.0, 0.0), -1)
 
     @jax.jit
     def joint_sf(self, x: Points) -> Estimate:
-        high, at_start = x >= self.top()[:, None], self.t[:, None] == 0
+        high, at_start = x >= self._top()[:, None], self.t[:, None] == 0
         estimate = self._invert("joint", x, ~high & ~at_start)
         answer = ~high[..., None] * self.kernel.start.distribution
-        return unless((high | at_start)[..., None], answer, estimate)
+        estimate = unless((high | at_start)[..., None], answer, estimate)
+        if self.pruning is not None:
+            zeros = jnp.zeros((*x.shape, len(self.pruning.whole.net)))
+            estimate = Estimate(*(zeros.at[..., self.pruning.kept].set(a) for a in estimate))
+        return self._with_dropped(estimate)
 
     @functools.partial(jax.jit, static_argnums=1)
     def moment(self, order: int) -> Estimate:
-        value, error = self._each_time(order, self.top() >= 0)
+        value, error = self._each_time(order, self._top() >= 0)
         exact = lax.stop_gradient(self.kernel.start.level**order - value) + value
-        return unless(self.t == 0, exact, Estimate(value, error))
+        return unless(self.t == 0, exact, self._with_dropped(Estimate(value, error), order))
 
     @jax.jit
     def p_full(self) -> Estimate:
-        buffer = self.kernel.start.buffer
-        always = self.jumps()[:, 2:].min(1) >= buffer
-        return unless(
-            always, jnp.ones(()), self._each_time("full", (self.top() >= buffer) & ~always)
-        )
+        start = self.kernel.start
+        always = start.positions(self.t).min(1) >= start.buffer
+        estimate = self._each_time("full", (self._top() >= start.buffer) & ~always)
+        return self._with_dropped(unless(always, jnp.ones(()), estimate))
 
     @jax.jit
     def loss(self) -> Estimate:
-        reached = self.top() >= self.kernel.start.buffer
+        reached = self._top() >= self.kernel.start.buffer
         lost, arriving = (self._each_time(name, reached) for name in ("lost", "arriving"))
         total = jnp.where(arriving.value > 0, arriving.value, 1.0)
-        share = lost.value / total
-        return Estimate(share, (lost.error + jnp.abs(share) * arriving.error) / total)
-
-    @jax.jit
-    def jumps(self) -> Float[Array, "times jumps"]:
-        start = self.kernel.start
-        ends = jnp.stack([0.0, jnp.where(start.buffer < jnp.inf, start.buffer, 0.0)])
-        return jnp.hstack([jnp.broadcast_to(ends, (len(self.t), 2)), start.positions(self.t)])
-
-    @jax.jit
-    def top(self) -> Float[Array, " times"]:
-        start = self.kernel.start
-        return jnp.maximum(start.positions(self.t).max(1), 0)
-
-    @jax.jit
-    def scale(self) -> Float[Array, " times"]:
-        return jnp.where(self.top() > 0, self.top(), 1.0)
-
-    def down_to(self, probability: float) -> Solution:
-        return Inverted(self.kernel, self.t, self.wanted, self.tolerance.down_to(probability))
+        share, error = lost.value / total, lost.error
+        if self.pruning is not None:
+            fastest = jnp.where(arriving.value > 0, self.pruning.whole.net.max(), 1.0)
+            error += self.pruning.dropped * fastest
+        return Estimate(share, (error + jnp.abs(share) * arriving.error) / total)

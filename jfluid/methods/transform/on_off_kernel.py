@@ -14,6 +14,7 @@ A finite buffer then reflects those terms.
 All products are taken in logarithms. Where the terms still cancel, the noise says so.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -24,22 +25,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jfluid.methods import on_off_modes
-from jfluid.methods.combined import only_if
 from jfluid.methods.on_off_modes import Modes, Multiplexer
-from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.problem import Problem
+from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import static
+from jfluid.numerics.tracing import as_constant, is_varied, only_if
 
 _NUDGE = 1e-11
 
-Table = Complex[Array, "modes states"]
+Logs = Complex[Array, "modes states"]
 Amplitudes = tuple[Complex[Array, "3 modes"], Float[Array, "3 modes"]]
 
 
-def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) -> Table:
+def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) -> Logs:
     """log Q_j(u), from λ_j Q_{j+1} = (s + λ_j + μ_j + u (j − C)) Q_j − μ_j Q_{j−1}.
 
     At a root, Q falls towards the last state, so from its peak on it is run from that end.
@@ -63,11 +66,19 @@ def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) 
     return jnp.pad(jnp.cumsum(jnp.log(ratios), 0), [(1, 0), (0, 0)]).T
 
 
-def _weighted(logs: Table, weights: Float[Array, " states"]) -> tuple[Array, Array]:
+def _weighted(logs: Logs, weights: Float[Array, " states"]) -> tuple[Array, Array]:
     """Σ weights e^logs, and the sum of the sizes."""
     # The cap keeps a state of weight 0 from overflowing; it still gets its derivative.
     terms = weights * phasors.exp(jnp.minimum(logs.real, 600) + 1j * logs.imag)
     return terms.sum(-1), size_of(terms).sum(-1)
+
+
+def effort(is_simple: bool, may_be_limited: bool, states: int, points: int) -> Effort:
+    each = 25 * states + 50 * points if is_simple else 300 * states + 150 * points
+    tables = min(states**2, 2**20) if is_simple else 14 * states**2
+    return Effort(
+        1e4 + states * each + 2 * states**3 * may_be_limited, 4 * states * points + tables
+    )
 
 
 class OnOffKernel(Kernel):
@@ -75,7 +86,6 @@ class OnOffKernel(Kernel):
 
     model: Multiplexer
     peak: Float[Array, ""]
-    starts_empty: Bool[Array, ""]
     n: int = static()
     is_simple: bool = static()  # (58) is known to be the whole solution
     may_be_limited: bool = static()
@@ -130,7 +140,9 @@ class OnOffKernel(Kernel):
         u = on_off_modes.roots(n, model, s, decaying | (not self.is_simple))
         u = jnp.where(decaying | (not self.is_simple), u, count + 1)
         gaps = on_off_modes.log_gaps(u, decaying)
-        collapses = (count - 1 <= model.c) & self.starts_empty
+        # (58) does not see the level, so it cannot give a derivative by it.
+        starts_empty = self.is_simple or (self.start.level == 0) & ~is_varied(self.start.level)
+        collapses = (count - 1 <= model.c) & starts_empty
         at_zero = _polynomials(n, model, s, jnp.zeros(1, complex), False)[0]
         shift = lax.stop_gradient(jnp.where(collapses & (start > 0), at_zero.real, 0).max())
         weight, size = _weighted(at_zero - shift, start * collapses)
@@ -146,7 +158,7 @@ class OnOffKernel(Kernel):
         values, sizes = collapsed(on_off_modes.log_sums(n, model, s, u)[0])
         return u, decaying, (values[None], sizes[None])
 
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+    def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         start, _, _, level, buffer = self.start
         if quantity == "arriving":
             on, (alpha, beta, _) = start @ jnp.arange(self.n + 1.0), self.model
@@ -206,17 +218,24 @@ class OnOffKernel(Kernel):
         endless = decaying & (self.start.buffer == jnp.inf)
         return jnp.where(endless, -1, jnp.expm1(inward * lengths)) / inward
 
-    def numbers(self, points: int) -> int:
-        modes = self.n + 1
-        return 4 * modes * points + (min(modes**2, 2**20) if self.is_simple else 14 * modes**2)
-
-    def work(self, points: int) -> float:
-        modes = self.n + 1
-        each = 25 * modes + 50 * points if self.is_simple else 300 * modes + 150 * points
-        return 1e4 + modes * each + (2 * modes**3 if self.may_be_limited else 0)
+    def effort(self, points: int) -> Effort:
+        return effort(self.is_simple, self.may_be_limited, self.n + 1, points)
 
 
-def off_the_integers(model: Multiplexer, n: int) -> Multiplexer:
-    """Let a zero-rate state drain a little: its root is infinite, and the growing modes need it."""
-    gap = lax.stop_gradient(model.c - jnp.floor(model.c))
-    return model._replace(c=model.c + jnp.maximum(_NUDGE * (n + 1) - gap, 0))
+@as_constant
+@functools.partial(jax.jit, static_argnames="is_simple")
+def _scaled(chain: OnOffChain, capacity: Array, is_simple: bool) -> tuple[Multiplexer, Array]:
+    """The model in units of the peak rate, and that unit."""
+    model = on_off_modes.multiplexer(chain.n, chain.turn_on, chain.turn_off, chain.peak, capacity)
+    if not is_simple:  # a zero-rate state's root is infinite, and the growing modes need it
+        gap = lax.stop_gradient(model.c - jnp.floor(model.c))
+        model = model._replace(c=model.c + jnp.maximum(_NUDGE * (chain.n + 1) - gap, 0))
+    return model, jnp.where(chain.peak > 0, chain.peak, 1.0)
+
+
+def kernel(problem: Problem, is_simple: bool, may_be_limited: bool = False) -> OnOffKernel:
+    """For on-off sources and a constant capacity."""
+    chain, start = problem.system.source, problem.start
+    assert isinstance(chain, OnOffChain)
+    model, peak = _scaled(chain, problem.system.capacity, is_simple)
+    return OnOffKernel(start, model, peak, chain.n, is_simple, may_be_limited)

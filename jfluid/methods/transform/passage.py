@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.methods import slabs
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.slabs import Medium
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
 from jfluid.methods.transform.inversion import at_times, require_room, unless
-from jfluid.methods.transform.kernel import Levels, Node, Noisy, Quantity, Steps
+from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
@@ -37,7 +38,7 @@ class PassageKernel(SlabKernel):
         absorbed = jnp.where(absorbing, waiting, 0).sum()
         return absorbed, rest, top, slabs.coarseness(medium, heights.max())
 
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+    def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         absorbed, rest, _, coarseness = self._masses(s, self._reach(t))
         value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed}[str(quantity)]
         noise = noise_of(s, value, coarseness)
@@ -46,22 +47,20 @@ class PassageKernel(SlabKernel):
             value -= size @ jnp.exp(-s * time)
         return value.reshape(1, 1), noise.reshape(1, 1)
 
-    def falls(self, quantity: Quantity) -> bool:
+    def falls(self, quantity: Transformed) -> bool:
         return quantity == "sf"
 
     def direct(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The chance of getting there without a jump, and the time that this takes."""
-        alpha, net, exits, level, _ = self.start
-        time = (self.to - level) / jnp.where(net == 0, 1, net)
-        arrives = (time > 0) & (net != 0)
-        time = jnp.where(arrives, time, 0)
-        return arrives * alpha * jnp.exp(-exits * time), time
+        alpha, _, exits, _, _ = self.start
+        time = self.start.arrivals(self.to)
+        return (time > 0) * alpha * jnp.exp(-exits * time), time
 
-    def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
+    def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
         if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
             return None
         size, time = self.direct()
-        return Steps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
+        return Jumps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
 
     def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:
         """E[T^order], P(T < ∞) and P(T = ∞), from the transforms next to s = 0."""
@@ -127,18 +126,21 @@ class Passage(Solution):
     def moment(self, order: int) -> Estimate:
         return self._in_the_end(order, 0)
 
-    def at_infinity(self, name: str) -> Estimate:
-        return self._in_the_end(1, 1 if name == "cdf" else 2)
+    def ever(self) -> Estimate:
+        return self._in_the_end(1, 1)
+
+    def never(self) -> Estimate:
+        return self._in_the_end(1, 2)
 
     @jax.jit
     def scale(self) -> Float[Array, " 1"]:
         mean = self.moment(1).value
-        typical = self.jumps().max() + 1 / (self.kernel.start.exits.max() + 1e-100)
+        typical = self.kernel.direct()[1].max() + 1 / (self.kernel.start.exits.max() + 1e-100)
         return lax.stop_gradient(jnp.where((mean > 0) & (mean < jnp.inf), mean, typical))
 
-    @jax.jit
-    def jumps(self) -> Float[Array, "1 jumps"]:
-        return self.kernel.direct()[1][None]
 
-    def down_to(self, probability: float) -> Solution:
-        return Passage(self.kernel, self.tolerance.down_to(probability))
+def solve(problem: Problem, job: Job) -> Passage:
+    """The law of the time to reach the problem's goal."""
+    chain = problem.system.chain()
+    kernel = PassageKernel(problem.start, chain.generator(), chain.rates(), problem.goal)
+    return Passage(kernel, job.tolerance)

@@ -13,16 +13,18 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jfluid.methods import riccati
-from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity
+from jfluid.methods.problem import Start
+from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.models.chain import Chain
 from jfluid.numerics import exponential
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 
 
-def work(states: int, points: int) -> float:
-    """About how many nanoseconds one node takes."""
-    return 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+def effort(states: int, points: int) -> Effort:
+    work = 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+    return Effort(work, 24 * states * (states + points))
 
 
 class RiccatiKernel(Kernel):
@@ -35,7 +37,7 @@ class RiccatiKernel(Kernel):
         alpha, net = self.start.distribution, self.start.net
         up, a = net > 0, self.generator.T - s * jnp.eye(len(net))
         y = riccati.solve(a, -a.sum(1), net)[0]
-        v, u = riccati.ladder(a, net, y)
+        v, u = riccati.climbing(a, net, y)
         slowness = jnp.where(up, 1 / jnp.where(up, net, 1), 0)
         returning = -net[:, None] * y * slowness
         # The two matrices to invert lie on different states, so one inverse serves both.
@@ -44,7 +46,7 @@ class RiccatiKernel(Kernel):
         empty = both @ jnp.where(up, 0, alpha + returning @ alpha)
         return empty, v, u, slowness * (alpha + a @ empty), both
 
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+    def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         empty, v, u, entering, sojourns = self._parts(s)
         above = sojourns @ entering
         # As s nears 0, the inverses lose digits in a common factor, which the total mass restores.
@@ -69,8 +71,9 @@ class RiccatiKernel(Kernel):
             noise = jnp.where(x[:, None] > 0, noise, 0) + 64 * ROUNDOFF * jnp.abs(value)
         return value, noise
 
-    def numbers(self, points: int) -> int:
-        return 24 * len(self.generator) * (len(self.generator) + points)
+    def effort(self, points: int) -> Effort:
+        return effort(len(self.generator), points)
 
-    def work(self, points: int) -> float:
-        return work(len(self.generator), points)
+
+def kernel(start: Start, chain: Chain) -> RiccatiKernel:
+    return RiccatiKernel(start, chain.generator())

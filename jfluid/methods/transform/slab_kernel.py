@@ -1,7 +1,7 @@
 """The transient law of any finite chain, from any level, in any buffer.
 
 The starting level cuts the buffer into two slabs. The start flows out from between them to the
-two ends, where the waiting chain of `finite_buffer.py`, now killed at rate s, sends it back in.
+two ends, where the waiting chain of `ends.py`, now killed at rate s, sends it back in.
 An unlimited buffer is cut where it cannot be reached.
 """
 
@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.methods import riccati, slabs
+from jfluid.methods import ends, riccati, slabs
+from jfluid.methods.problem import Start
 from jfluid.methods.riccati import Slab, Vector
 from jfluid.methods.slabs import Medium, Range
-from jfluid.methods.stationary import finite_buffer
-from jfluid.methods.transform.kernel import Kernel, Levels, Node, Noisy, Quantity, Steps
+from jfluid.methods.transform.kernel import Effort, Jumps, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.models.chain import Chain
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 
@@ -52,7 +53,7 @@ def flow(
     whole, middle = riccati.stack(up, rows(up), inner)
     released = start @ riccati.bounces(up, inner)
     stuck = medium._replace(rates=jnp.where(absorbing[:, None], 0, medium.rates))
-    rates, leaving = finite_buffer.waiting_chain(stuck, whole.passage)
+    rates, leaving = ends.waiting_chain(stuck, whole.passage)
     arriving = released @ jnp.where(crossing, inner.passage, 0)
     waiting = arriving @ inverse(rates, medium.s + leaving @ whole.killed)
     outside = waiting @ leaving
@@ -61,9 +62,9 @@ def flow(
     return Flow(waiting, entering, spans)
 
 
-def work(states: int, points: int) -> float:
-    """About how many nanoseconds one node takes."""
-    return 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
+def effort(states: int, points: int) -> Effort:
+    work = 2e5 + 80 * states**3 + 80 * states**2 * (points + 60)
+    return Effort(work, 3 * (slabs.MOST_DOUBLINGS + 10) * states**2 + 16 * points * states)
 
 
 class SlabKernel(Kernel):
@@ -79,7 +80,7 @@ class SlabKernel(Kernel):
         (*_, level, buffer), reach = self.start, self._reach(t)
         return jnp.stack([level, jnp.where(buffer - level <= reach, buffer - level, reach)])
 
-    def at(self, s: Node, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Noisy:
+    def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         alpha, net, _, level, buffer = self.start
         medium, heights, up = Medium(self.generator, s, net), self._heights(t), net > 0
         if quantity == "arriving":
@@ -93,7 +94,7 @@ class SlabKernel(Kernel):
             inside = totals[0, -1] + slabs.raised(totals[1], level)[-1]
             value = (inside + heights.sum() ** quantity * top.sum()).reshape(1, 1)
         elif quantity == "full":
-            value = finite_buffer.full(medium, waiting, alpha * (level >= buffer)).reshape(1, 1)
+            value = ends.full(medium, waiting, alpha * (level >= buffer)).reshape(1, 1)
         elif quantity == "lost":
             value = (top @ net).reshape(1, 1)
         else:
@@ -112,7 +113,7 @@ class SlabKernel(Kernel):
                 value = jnp.where(x[:, None] < 0, bottom + totals.sum(0) + top, value)
         return value, noise_of(s, value, slabs.coarseness(medium, heights.max()))
 
-    def steps(self, quantity: Quantity, x: Levels, t: Float[Array, ""]) -> Steps | None:
+    def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
         """A path on which the chain never jumps crosses each level at a fixed time."""
         alpha, net, exits, level, buffer = self.start
         free = level + t * net
@@ -127,15 +128,10 @@ class SlabKernel(Kernel):
         time = (goal - level) / jnp.where(net == 0, 1, net)
         crosses = (time > 0) & (net != 0)
         time = jnp.where(crosses, time, 0)
-        return Steps(crosses * sign * alpha * jnp.exp(-exits * time), time, exits, passed)
+        return Jumps(crosses * sign * alpha * jnp.exp(-exits * time), time, exits, passed)
 
-    def numbers(self, points: int) -> int:
-        return 3 * (slabs.MOST_LEVELS + 10) * len(self.generator) ** 2 + 16 * points * len(
-            self.rates
-        )
-
-    def work(self, points: int) -> float:
-        return work(len(self.generator), points)
+    def effort(self, points: int) -> Effort:
+        return effort(len(self.generator), points)
 
 
 def noise_of(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:
@@ -143,3 +139,7 @@ def noise_of(s: Node, value: Array, coarseness: Float[Array, ""]) -> Array:
     size = jnp.abs(value)
     depth = jnp.abs(jnp.log(jnp.clip(size * jnp.abs(s), 1e-20, 1.0)))
     return size * (4 + depth) * (8 * ROUNDOFF + coarseness / 12)
+
+
+def kernel(start: Start, chain: Chain) -> SlabKernel:
+    return SlabKernel(start, chain.generator(), chain.rates())

@@ -1,6 +1,7 @@
 """The methods that a user can ask for, each with its own options."""
 
 import dataclasses
+import numbers
 
 import jax
 
@@ -31,7 +32,7 @@ class Recurrence:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Truncating:
+class _WithLevels:
     max_levels: int | None = None
 
     def __post_init__(self) -> None:
@@ -40,7 +41,7 @@ class _Truncating:
 
 
 @jax.tree_util.register_static
-class Doubling(_Truncating):
+class Doubling(_WithLevels):
     """The matrix-analytic method for stationary laws. Its cost grows as the cube of the states.
 
     Args:
@@ -50,16 +51,22 @@ class Doubling(_Truncating):
 
 
 @jax.tree_util.register_static
-class Transform(_Truncating):
+@dataclasses.dataclass(frozen=True)
+class Transform(_WithLevels):
     """Laplace inversion in time, for transient laws. Its cost does not grow with t.
 
     Args:
         max_levels: As for `Doubling`.
+        retry_seconds: Where one form of the transform misses the tolerance, others may be tried
+            for about this long. Pass `math.inf` to try them all.
     """
 
+    retry_seconds: float = dataclasses.field(default=60.0, kw_only=True)
 
-def require_method(method: object, question: str, *kinds: type) -> None:
-    """Refuse a method that cannot answer a question, and name those that can."""
-    if method is not None and not isinstance(method, kinds):
-        names = ", ".join(f"{kind.__name__}()" for kind in kinds)
-        raise ValueError(f"For {question}, method must be {names} or None, but is {method!r}.")
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.retry_seconds, numbers.Real) or not self.retry_seconds >= 0:
+            raise ValueError(f"retry_seconds is {self.retry_seconds!r}, but must be 0 or more.")
+
+
+Method = Recurrence | Doubling | Transform | None

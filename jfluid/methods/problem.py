@@ -1,0 +1,103 @@
+"""What a solver is given."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfluid.methods.solution import Tolerance
+from jfluid.models.start import Initial, as_distribution
+from jfluid.models.system import System
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
+from jfluid.numerics.records import Record, static
+from jfluid.numerics.tracing import backend, plain
+
+Question = Literal["transient", "passage", "stationary", "delay"]
+
+
+class Start(NamedTuple):
+    """What is known of a finite queue's paths before anything is solved."""
+
+    distribution: ByState
+    net: ByState
+    exits: ByState
+    level: Number
+    buffer: Number
+
+    def positions(self, t: Reals) -> Float[AnyArray, "*t states"]:
+        """The content at t if the chain has not jumped."""
+        free = plain(self.level) + plain(t)[..., None] * plain(self.net)
+        return backend(free, self.buffer).clip(free, 0.0, plain(self.buffer))
+
+    def arrivals(self, goal: Number) -> ByState:
+        """The time to reach the goal without a jump, or 0 from a state that leads elsewhere."""
+        xp, net = backend(self.net, self.level, goal), plain(self.net)
+        time = (plain(goal) - plain(self.level)) / xp.where(net == 0, 1, net)
+        return xp.where((time > 0) & (net != 0), time, 0)
+
+
+class Problem(Record):
+    """A checked question. One that has no times of its own has the one time inf."""
+
+    question: Question = static()
+    system: System
+    t: ByTime = dataclasses.field(default_factory=lambda: np.full(1, np.inf))
+    initial: Initial = None
+    level: Number = 0.0
+    goal: Number = 0.0  # of a passage
+    prepared: Start | None = None
+
+    @property
+    def has_start(self) -> bool:
+        return self.question in ("transient", "passage")
+
+    @property
+    def start(self) -> Start:
+        """For a finite chain. With no `initial`, this takes the time of its equilibrium."""
+        if self.prepared is not None:
+            return self.prepared
+        chain, buffer = self.system.chain(), self.system.buffer
+        distribution = as_distribution(self.initial, chain)
+        return Start(distribution, self.system.net(), chain.exits(), self.level, buffer)
+
+    def prepare(self) -> "Problem":
+        """The same problem, with its start worked out once for all solvers."""
+        is_due = self.has_start and self.system.states is not None
+        return dataclasses.replace(self, prepared=self.start) if is_due else self
+
+    def atoms(self) -> Float[AnyArray, "times atoms"]:
+        """The values that may have a probability of their own."""
+        if self.question == "transient":
+            start, xp = self.start, backend(self.start, self.t)
+            full = xp.where(start.buffer < np.inf, plain(start.buffer), 0.0)
+            ends = xp.broadcast_to(xp.stack([0.0, full]), (len(self.t), 2))
+            return xp.hstack([ends, start.positions(self.t)])
+        if self.question == "passage":
+            return self.start.arrivals(self.goal)[None]
+        top = self.support()[1]
+        return backend(top).where(top < np.inf, top, 0.0)[:, None] * np.array([0, 1])
+
+    def support(self) -> tuple[ByTime, ByTime]:
+        """Bounds that the quantity stays within."""
+        if self.question == "transient":
+            positions = self.start.positions(self.t)
+            return positions.min(1), positions.max(1)
+        if self.question == "passage":
+            times = self.start.arrivals(self.goal)
+            earliest = backend(times).where(times > 0, times, times.max()).min()
+            return earliest[None], np.full(1, np.inf)
+        top = plain(self.system.buffer)[None]
+        if self.question == "delay" and self.system.has_constant_capacity:
+            xp, capacity = backend(self.system), plain(self.system.capacity)
+            top = xp.where(top < np.inf, xp.where(top < np.inf, top, 0.0) / capacity, np.inf)
+        return np.zeros(1), top
+
+
+class Job(NamedTuple):
+    """How well, and at which times, a problem is to be solved."""
+
+    times: Times
+    tolerance: Tolerance
+    size: int  # of what the solver counts: rows, tiers or states
+    least: float = 0.0  # no probability below this needs its digits

@@ -1,0 +1,120 @@
+"""What a source has to provide.
+
+Sources are public, so their side of this protocol has private names. The rest of jfluid uses
+`check` and `chain_of`, and the chain that this returns.
+
+An infinite chain groups its states in tiers, which the interface calls levels. Inside jfluid, a
+level is always a content of the buffer.
+"""
+
+import abc
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Int
+
+from jfluid.models import checks
+from jfluid.models.chain import Chain
+from jfluid.models.checks import Flag
+from jfluid.numerics.arrays import ByState, Number
+from jfluid.numerics.records import Record
+
+Tiered = tuple[Chain, Int[np.ndarray, " states"]]
+"""A chain, and the tier of each of its states."""
+
+
+class Model(eqx.Module):
+    """An immutable pytree whose numbers are array leaves."""
+
+    @abc.abstractmethod
+    def _check(self) -> Flag:
+        """Raise on bad values, or flag them if traced. JAX rebuilds models without `__init__`."""
+
+    def __repr__(self) -> str:
+        names = [f.name for f in dataclasses.fields(self) if f.repr]
+        shown = ", ".join(f"{name}={checks.show(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({shown})"
+
+
+class AnySource(Model):
+    """A Markov chain, with an input rate in each state."""
+
+    @abc.abstractmethod
+    def _chain(self) -> "Chain | InfiniteChain":
+        """Its plain arrays. This must be cheap: no matrix that the source does not hold."""
+
+
+class CountableSource(AnySource):
+    """A source whose tiers may have no end."""
+
+    def _chain(self) -> "Chain | InfiniteChain":
+        return InfiniteChain(self)
+
+    @abc.abstractmethod
+    def _first(self, tiers: int) -> Tiered:
+        """The first tiers. Jumps beyond them are left out."""
+
+    @abc.abstractmethod
+    def _probe(self, tier: int) -> tuple[ByState, ByState]:
+        """The exit rates and the input rates of one tier."""
+
+    def _count(self, tiers: int) -> int:
+        """The number of states in the first tiers."""
+        return tiers
+
+    def _require_ergodic(self) -> None:
+        """Raise if the parameters alone show that the chain has no stationary distribution."""
+
+    def _mean_rate(self) -> Number | None:
+        """The input rate in the long run, if a formula gives it."""
+        return None
+
+
+class InfiniteChain(Record):
+    """The solvers' view of a source with no last tier."""
+
+    source: CountableSource
+
+    def first(self, tiers: int) -> Tiered:
+        return self.source._first(tiers)
+
+    def probe(self, tier: int) -> tuple[ByState, ByState]:
+        return self.source._probe(tier)
+
+    def count(self, tiers: int) -> int:
+        return self.source._count(tiers)
+
+    def require_ergodic(self) -> None:
+        self.source._require_ergodic()
+
+    def exact_mean_rate(self) -> Number | None:
+        return self.source._mean_rate()
+
+
+def check(model: Model) -> Flag:
+    """Raise on bad values, or flag them if they are traced."""
+    return model._check()
+
+
+def chain_of(source: AnySource) -> Chain | InfiniteChain:
+    """The plain arrays of a source."""
+    return source._chain()
+
+
+def require_source(source: object) -> AnySource:
+    """Check that an argument is a source."""
+    if not isinstance(source, AnySource):
+        raise ValueError(
+            f"source must be a jfluid source such as OnOff, but is a {type(source).__name__}."
+        )
+    return source
+
+
+def check_parameters(model: Model, *names: str) -> Flag:
+    """Check that each named field is one finite number, 0 or more."""
+    valid: Flag = True
+    for name in names:
+        checks.require_scalar(getattr(model, name), name)
+        valid &= checks.require_non_negative(getattr(model, name), name)
+    return valid

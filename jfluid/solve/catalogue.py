@@ -1,0 +1,278 @@
+"""Every solver: what it serves, what it costs, and how it is built."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType, NoneType
+
+import numpy as np
+
+from jfluid.methods.problem import Job
+from jfluid.methods.slabs import MOST_DOUBLINGS
+from jfluid.methods.solution import Solution
+from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type, table1, wait
+from jfluid.methods.transform import (
+    birth_death_kernel,
+    on_off_kernel,
+    passage,
+    riccati_kernel,
+    slab_kernel,
+)
+from jfluid.methods.transform.inversion import Inverted
+from jfluid.methods.transform.kernel import Effort
+from jfluid.numerics import poisson
+from jfluid.numerics.arrays import Times
+from jfluid.numerics.tracing import bucket, is_hidden, known
+from jfluid.solve import costs, cuts, likely, series_layout
+from jfluid.solve.facts import Facts, Feature
+from jfluid.solve.options import Doubling, Recurrence, Transform
+from jfluid.solve.solver import Care, Solver
+from jfluid.support.limits import MAX_STEPS
+
+BUFFER, LEVEL, INFINITE, VARYING = Feature.BUFFER, Feature.LEVEL, Feature.INFINITE, Feature.VARYING
+
+_NEAR_A_KINK = (
+    "Inversion is slow next to a jump or a kink of the law, and cannot resolve a probability that "
+    "was far larger earlier. Move the point a little, or loosen the tolerance."
+)
+
+
+def _steps(facts: Facts) -> list[int]:
+    """The most steps of the recurrence."""
+    if not isinstance(facts.method, Recurrence):
+        return [costs.traced_rows(facts) - 1 if facts.hides_costs else MAX_STEPS]
+    default = series_layout.DEFAULT_ROWS - 1 if is_hidden(facts.exits, facts.t) else MAX_STEPS
+    return [facts.method.max_steps or default]
+
+
+def _too_long(facts: Facts) -> str | None:
+    if not isinstance(facts.method, Recurrence):
+        return "is too slow on so many states with hidden rates" if _steps(facts)[0] < 0 else None
+    steps, reach = facts.method.max_steps or 0, ""
+    if (mean := known(facts.exits.max() * facts.t.max())) is not None:
+        budget = series_layout.budget_of(facts.tolerance)
+        needed = poisson.terms_needed(max(float(mean), 1.0), budget) - 1
+        steps, reach = min(steps or needed, needed), f" to reach λt = {mean:.3g}"
+    if steps <= MAX_STEPS:
+        return None
+    return (
+        f"needs {float(steps):.3g} steps{reach}, and the limit is {MAX_STEPS:,}. Its rows would "
+        f"take over {80 * facts.states * steps / 2**30:,.3g} GB of memory"
+    )
+
+
+def _pays_to_guess(facts: Facts, times: Times) -> bool:
+    if is_hidden(facts.problem) or facts.least:
+        return False
+    rows = min(costs.recurrence_rows(facts)[times].max(), _steps(facts)[0])
+    return series_layout.pays_to_prune(facts.states, facts.filling_rates, rows)
+
+
+RECURRENCE = Solver(
+    "the recurrence",
+    ("transient",),
+    (NoneType, Recurrence),
+    lambda facts, job: series_layout.solve(facts.problem, job, facts.method),
+    costs.recurrence,
+    counts=_steps,
+    unit="steps",
+    handles={VARYING},
+    lacks=_too_long,
+    care=Care.BEST,
+    shares_times=True,
+    guesses=_pays_to_guess,
+    advice="Raise max_steps, or loosen the tolerance.",
+)
+
+
+def _form(name: str, effort: Callable[[Facts, int, int], Effort]) -> partial[Solver]:
+    """A form of the transform, with the effort of one node by states and points."""
+    return partial(
+        Solver,
+        f"the transform ({name})",
+        ("transient",),
+        (NoneType, Transform),
+        seconds=lambda facts, states: costs.block(effort(facts, states, costs.TYPICAL_POINTS)),
+        numbers=lambda facts, states: 2 * effort(facts, states, 1).numbers,
+        iterates=True,
+        advice=_NEAR_A_KINK,
+    )
+
+
+def _pruned(name: str, module: ModuleType, *options: int) -> partial[Solver]:
+    """A form that works on any part of a chain. Its module has a `kernel` and an `effort`."""
+    form = _form(name, lambda facts, *sizes: module.effort(*options, *sizes))
+    kernel = partial(module.kernel, *options)
+    return partial(
+        form, lambda facts, job: likely.inverted(kernel, facts.problem, job), prunes=True
+    )
+
+
+def _modes(name: str, is_simple: bool) -> partial[Solver]:
+    def options(facts: Facts) -> tuple[bool, bool]:
+        return is_simple, not is_simple and known(facts.buffer) != np.inf
+
+    def build(facts: Facts, job: Job) -> Solution:
+        kernel = on_off_kernel.kernel(facts.problem, *options(facts))
+        return Inverted(kernel, facts.problem.t, job.times, job.tolerance.given(job.least))
+
+    def lacks(facts: Facts) -> str | None:
+        if not facts.is_on_off:
+            return "needs an OnOff source"
+        if is_simple != facts.starts_low:
+            return "needs a known low start" if is_simple else "has a shorter form for this start"
+        if facts.states <= costs.FEW_STATES and not (is_simple and facts.sees_errors):
+            return "takes longer to compile than it would save on so few states"
+        return None
+
+    form = _form(name, lambda facts, *sizes: on_off_kernel.effort(*options(facts), *sizes))
+    return partial(form, build, lacks=lacks, care=Care.FRAGILE)
+
+
+def _no_fractions(facts: Facts) -> str | None:
+    if is_hidden(facts.buffer) or not facts.has_one_edge:
+        return "needs a birth and death chain that drains in its lowest states, and no limit"
+    return None
+
+
+def _fractions(name: str, nodes: int) -> Solver:
+    form = _pruned(name, birth_death_kernel, nodes)
+    return form(
+        handles={LEVEL, VARYING}, omits={"joint_sf"}, lacks=_no_fractions, care=Care.FRAGILE
+    )
+
+
+DECAYING_MODES = _modes("decaying modes", True)(omits={"joint_sf"})
+ALL_MODES = _modes("all modes", False)(
+    handles={BUFFER, LEVEL}, omits={"joint_sf", "higher moments"}
+)
+FRACTIONS = _fractions("continued fractions", 3072)
+FINE_FRACTIONS = _fractions("continued fractions, on a finer line", 6144)
+RICCATI = _pruned("Riccati equation", riccati_kernel)(handles={VARYING})
+SLABS = _pruned("slabs", slab_kernel)(handles={BUFFER, LEVEL, VARYING}, care=Care.BEST)
+PASSAGE = dataclasses.replace(
+    SLABS, questions=("passage",), build=lambda facts, job: passage.solve(facts.problem, job)
+)
+
+CLOSED_FORM = Solver(
+    "the closed form",
+    ("stationary",),
+    (NoneType,),
+    lambda facts, job: closed_forms.solve(facts.problem, job),
+    lambda facts, states: 0.0,
+    handles={INFINITE},
+    omits={"joint_sf"},
+    lacks=lambda facts: (
+        None if closed_forms.form_of(facts.problem.system) else "needs an OnOff or a BusyPeriod"
+    ),
+    care=Care.BEST,
+)
+DOUBLING = Solver(
+    "doubling",
+    ("stationary",),
+    (NoneType, Doubling),
+    lambda facts, job: phase_type.solve(facts.problem, job),
+    lambda facts, states: costs.doubling(states),
+    lambda facts, states: 24 * states**2,
+    handles={VARYING},
+)
+FINITE_BUFFER = Solver(
+    "doubling of slabs",
+    ("stationary",),
+    (NoneType, Doubling),
+    lambda facts, job: finite_buffer.solve(facts.problem, job),
+    lambda facts, states: 2 * costs.doubling(states),
+    lambda facts, states: (MOST_DOUBLINGS + 20) * states**2,
+    handles={BUFFER, VARYING},
+    needs=BUFFER,
+    lacks=lambda facts: (
+        "is not compiled for so many sources when the buffer is traced"
+        if facts.is_on_off and facts.states > costs.MOST_UNSEEN_SOURCES and is_hidden(facts.buffer)
+        else None
+    ),
+)
+
+
+def _table_rows(facts: Facts) -> list[int]:
+    assert isinstance(facts.method, Recurrence)
+    default = costs.TABLE_ROWS[-1] if facts.sees_errors else costs.TRACED_TABLE_ROWS
+    most = bucket(min(max(facts.method.max_steps or default, table1.FEWEST_ROWS), MAX_STEPS))
+    return [*(rows for rows in costs.TABLE_ROWS if rows < most and facts.sees_errors), most]
+
+
+def _zero_net_rate(facts: Facts) -> str | None:
+    if is_hidden(facts.net) or facts.net.all():
+        return None
+    state = np.flatnonzero(facts.net == 0)[0]
+    return f"needs hypothesis H2, that no net rate is 0, but that of state {state} is"
+
+
+TABLE = Solver(
+    "the recurrence (Table 1)",
+    ("stationary",),
+    (Recurrence,),
+    lambda facts, job: table1.solve(facts.problem, job),
+    costs.table,
+    lambda facts, rows: 20 * facts.states * rows,
+    _table_rows,
+    "steps",
+    handles={VARYING},
+    omits={"decay_rate"},
+    lacks=_zero_net_rate,
+    advice="Raise max_steps, or use Doubling().",
+)
+
+
+def _for_delay(solver: Solver, build: Callable[..., Solution]) -> Solver:
+    return dataclasses.replace(
+        solver,
+        questions=("delay",),
+        build=lambda facts, job: build(facts.problem, job),
+        handles=solver.handles - {VARYING},
+    )
+
+
+PAIRS = Solver(
+    "doubling on pairs of states",
+    ("delay",),
+    (NoneType,),
+    lambda facts, job: wait.by_pairs(facts.problem, job, facts.filling),
+    lambda facts, states: costs.doubling(states * len(facts.filling)) / 4,
+    lambda facts, states: max(12 * len(facts.filling) ** 2, 24) * states**2,
+    handles={VARYING},
+    needs=VARYING,
+)
+TRUNCATION = Solver(
+    "truncation",
+    ("transient", "passage", "stationary", "delay"),
+    (NoneType, Recurrence, Transform, Doubling),
+    cuts.build,
+    lambda facts, tiers: 0.0,  # each cut gets a plan of its own
+    counts=cuts.sizes,
+    unit="levels",
+    handles=set(Feature),
+    needs=INFINITE,
+    lacks=cuts.broken_hypothesis,
+    iterates=True,
+    advice="The chain may have been cut too early: see max_levels.",
+)
+
+CATALOGUE = (
+    RECURRENCE,
+    DECAYING_MODES,
+    ALL_MODES,
+    FRACTIONS,
+    FINE_FRACTIONS,
+    RICCATI,
+    SLABS,
+    PASSAGE,
+    CLOSED_FORM,
+    DOUBLING,
+    FINITE_BUFFER,
+    TABLE,
+    _for_delay(CLOSED_FORM, wait.by_closed_form),
+    _for_delay(DOUBLING, wait.by_doubling),
+    _for_delay(FINITE_BUFFER, wait.by_slabs),
+    PAIRS,
+    TRUNCATION,
+)

@@ -1,0 +1,82 @@
+"""What the catalogue says of each solver."""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Sequence, Set
+
+import numpy as np
+
+from jfluid.methods.problem import Job, Problem, Question
+from jfluid.methods.solution import Solution
+from jfluid.numerics.arrays import ByTime, Times
+from jfluid.numerics.tracing import possibly, surely
+from jfluid.solve.facts import Facts, Feature
+from jfluid.support.limits import lack_of_memory
+
+Cuts = tuple[Problem, Problem]
+"""Two finite truncations of an infinite chain. Their answers differ by the error."""
+
+
+class Care(enum.IntEnum):
+    """How seldom a solver loses digits. A miss is never handed to a less careful one."""
+
+    FRAGILE = 0
+    SOUND = 1
+    BEST = 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """A row of the catalogue. A size is what it counts: states kept, rows or tiers."""
+
+    name: str
+    questions: tuple[Question, ...]
+    methods: tuple[type, ...]  # the values of `method` that offer it
+    build: Callable[[Facts, Job], Solution | Cuts]
+    seconds: Callable[[Facts, int], ByTime]  # at least, for each time; inf where it cannot go
+    numbers: Callable[[Facts, int], float] = lambda facts, size: 0  # floats held at once
+    counts: Callable[[Facts], Sequence[int]] | None = None  # its sizes, if they are not states
+    unit: str = "states"
+    handles: Set[Feature] = frozenset()
+    needs: Feature | None = None
+    omits: Set[str] = frozenset()  # quantities
+    lacks: Callable[[Facts], str | None] = lambda facts: None  # any other reason not to serve
+    care: Care = Care.SOUND
+    shares_times: bool = False  # one pass serves all times up to the last
+    guesses: Callable[[Facts, Times], bool] = lambda facts, times: False  # a rough pass pays
+    prunes: bool = False  # it keeps only the likely states
+    iterates: bool = False  # it works anew on each point, until that meets the tolerance
+    advice: str = ""
+
+    def is_offered(self, facts: Facts) -> bool:
+        return facts.problem.question in self.questions and isinstance(facts.method, self.methods)
+
+    def states(self, facts: Facts) -> int:
+        return facts.likely_states if self.prunes else facts.states
+
+    def sizes(self, facts: Facts) -> Sequence[int]:
+        """The size to try first, and those to try after a miss."""
+        return self.counts(facts) if self.counts else [self.states(facts)]
+
+    def times(self, facts: Facts) -> Times:
+        """The times at which it handles every feature."""
+        served = np.ones(len(facts.t), bool)
+        for feature, flags in facts.features.items():
+            served = served if feature in self.handles else served & ~flags
+        return served & facts.features.get(self.needs, np.False_) if self.needs else served
+
+    def refusal(self, facts: Facts) -> str | None:
+        """Why it can serve none of the times, if so. It completes a sentence about the solver."""
+        for feature, flags in facts.features.items():
+            if feature not in self.handles and surely(flags):
+                return f"does not handle {facts.describe(feature)}"
+        if self.needs and not possibly(facts.features.get(self.needs, np.False_)):
+            return f"is only for {self.needs.value}"
+        if facts.quantity in self.omits:
+            return f"does not give {facts.quantity}"
+        return self.lacks(facts)
+
+    def overflow(self, facts: Facts, size: int) -> str | None:
+        """Why it does not fit in memory, if so."""
+        lack = lack_of_memory(self.numbers(facts, size))
+        return lack and f"on {size:,} {self.unit} {lack}"
