@@ -15,9 +15,9 @@ def stiff(rate, leaving):
     return jf.Source([[0, rate, 0], [rate, 0, 1], [leaving, 0, 0]], [0, 3, 2])
 
 
-def thousand(**options):
-    queue = jf.FluidQueue(jf.OnOff(1000, 0.4, 1.0), 320.0)
-    return jf.transient(queue, 100.0, initial=286, level=3.0, method=PATIENT, **options)
+def many(n, **options):
+    queue = jf.FluidQueue(jf.OnOff(n, 0.4, 1.0), 0.32 * n)
+    return jf.transient(queue, 100.0, initial=round(n / 3.5), level=3.0, method=PATIENT, **options)
 
 
 # The name of the solver that wins, the law, and the levels.
@@ -37,8 +37,8 @@ SLOW = {
         jf.transient(jf.FluidQueue(jf.OnOff(200, 0.4, 1.0), 62.0), 8.0, initial=120, level=3.0),
         [20.0],
     ),
-    "finer line": lambda: (thousand(atol=1e-50), [150.0]),
-    "all modes": lambda: (thousand(atol=1e-170), [1000.0]),
+    "finer line": lambda: (many(1000, atol=1e-50), [150.0]),
+    "all modes": lambda: (many(700, atol=1e-200), [600.0]),
 }
 
 
