@@ -9,6 +9,7 @@ level is always a content of the buffer.
 
 import abc
 import dataclasses
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -30,6 +31,12 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def _check(self) -> Flag:
         """Raise on bad values, or flag them if traced. JAX rebuilds models without `__init__`."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            """Equinox makes a pytree of a method at each call, in 0.1 ms. Ours need none."""
+            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
 
     def __repr__(self) -> str:
         names = [f.name for f in dataclasses.fields(self) if f.repr]
