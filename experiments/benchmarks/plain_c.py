@@ -33,8 +33,8 @@ def steps(mean, tolerance):
     return int(n[np.argmax(scipy.stats.poisson.sf(n, mean) <= tolerance)])
 
 
-def solver(queue, t, n_steps):
-    """A function that gives P(Q_t > x) on LEVELS, from all sources off."""
+def solver(queue, t, n_steps, levels=LEVELS):
+    """A function that gives P(Q_t > x) on the levels, from all sources off."""
     generator = np.asarray(queue.source.generator)
     rate = -generator.diagonal().min()
     p = np.eye(len(generator)) + generator / rate
@@ -45,12 +45,12 @@ def solver(queue, t, n_steps):
         np.asarray(queue.source.rates - queue.capacity),
         np.eye(len(p))[0],
     ]
-    pointer, double = np.ctypeslib.as_ctypes, ctypes.c_double
+    pointer, double, sf = np.ctypeslib.as_ctypes, ctypes.c_double, np.zeros(len(levels))
+    grid = len(levels), pointer(levels), pointer(sf)
+    inputs = len(p), *(pointer(a.copy()) for a in arrays), double(rate), double(t), n_steps, *grid
 
     def run():
-        sf, inputs = np.zeros(len(LEVELS)), [pointer(a.copy()) for a in arrays]
-        grid = len(LEVELS), pointer(LEVELS), pointer(sf)
-        library().theorem1(len(p), *inputs, double(rate), double(t), n_steps, *grid)
-        return sf
+        library().theorem1(*inputs)
+        return sf.copy()
 
     return run

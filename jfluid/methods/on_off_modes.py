@@ -128,5 +128,5 @@ def _log_gaps_jvp(primals: tuple, tangents: tuple) -> tuple[Modes, Modes]:
     """By hand, so that no table of all pairs is stored."""
     (u, among), change = primals, tangents[0]
     relative = among * change / u
-    pulled = u * linear.apply(_cauchy, _cauchy_transposed, u, relative)[0]
+    pulled = u * linear.apply(_cauchy, _cauchy_transposed, u, [relative], [relative])[0]
     return log_gaps(u, among), pulled - change * _cauchy(u, (among.astype(u.dtype),))[0]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.methods.row import Uniformized
+from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import mmatrix
 from jfluid.numerics.arrays import ByState
 from jfluid.numerics.tracing import as_constant, bucket

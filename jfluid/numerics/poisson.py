@@ -10,7 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 _SERIES_FROM = 16
 _FACTORIALS = np.array([math.factorial(k) for k in range(_SERIES_FROM)], float)
@@ -70,9 +70,16 @@ def largest_mean(terms: int, tolerance: float) -> float:
     return max(bisect.bisect(range(1, terms), terms, key=lambda m: terms_needed(m, tolerance)), 0)
 
 
-def terms_to_skip(mean: float, tolerance: float) -> int:
-    """A k with P(N < k) within the tolerance: the lower tail is lighter than a Gaussian's."""
-    return max(int(mean - math.sqrt(-2 * mean * math.log(tolerance))), 0)
+def tail_at_most(k: int, mean: float) -> float:
+    """Chernoff's bound on P(N >= k), for known numbers."""
+    return math.exp(k - mean - k * math.log(k / mean)) if k > mean else 1.0
+
+
+def terms_among(most: int, mean: Float[Array, ""], tolerance: ArrayLike) -> Int[Array, ""]:
+    """For a traced mean, a term or two more than `terms_needed`, by Chernoff's bound; or `most`."""
+    k = np.arange(float(most))
+    exponent = k - k * np.log(np.maximum(k, 1)) + k * jnp.log(mean) - mean
+    return ((k <= mean) | (exponent > jnp.log(tolerance))).sum()
 
 
 def terms_needed(mean: float, tolerance: float) -> int:

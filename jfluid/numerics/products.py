@@ -24,7 +24,8 @@ def _cotangent(factors: tuple[Array, Array], weights: tuple[Array]) -> tuple[Arr
 
 @_written_out.defjvp
 def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _written_out(*primals), linear.apply(_tangent, _cotangent, primals, *tangents)[0]
+    result = _written_out(*primals)
+    return result, linear.apply(_tangent, _cotangent, primals, tangents, [result])[0]
 
 
 def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:

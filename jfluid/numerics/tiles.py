@@ -1,169 +1,182 @@
-"""Many first-order recurrences at once, as small matrix products.
+"""Many first-order recurrences at once, in loops whose length follows the work.
 
 A line is a chain of segments, each with the points 0..n and one direction:
 
     up:    y[k] = ratio y[k − 1] + u[k − 1]
     down:  y[k] = ratio y[k + 1] + u[k]
 
-A segment starts from the value with which the one before it ended. A loop over k is slow in XLA,
-so a segment is cut into about √n tiles. One Toeplitz matrix solves every tile from a zero
-boundary, a second carries the results across the tiles, a short loop carries them across the
-segments, and the boundary values are added last. Nothing is subtracted.
+A segment starts from the value with which the one before it ended. The segments in use are cut
+into tiles, one for each lane, and a loop runs along all tiles at once. The
+number of lanes is fixed, so more segments or points only make that loop longer, and compile
+nothing new. One pass solves each tile from 0, the results are carried across the lanes, and a
+second pass adds what entered each tile. Nothing is subtracted.
 """
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-Tiled = Float[Array, "lines segments inner tiles"]
-Each = Float[Array, "lines segments"]
-Ends = Float[Array, " lines"]
+T = TypeVar("T")
+Count = Int[Array, ""]
+Tiled = Float[Array, "length lines lanes batch"]
+Slice = Float[Array, "lines lanes batch"]
+Ends = Float[Array, "2 lines batch"]
+
+_NOWHERE = 2**30
+
+
+class Tiling(NamedTuple):
+    """Which points the lanes hold. It must be the same for a whole batch."""
+
+    segments: Count
+    tiles: Count  # in each segment
+    length: Count  # of each tile
+
+    def segment(self, lanes: int) -> Int[Array, " lanes"]:
+        return lax.div(np.arange(lanes), self.tiles)
+
+    def first(self, lanes: int) -> Int[Array, " lanes"]:
+        """The k of each lane's first point."""
+        k = lax.rem(np.arange(lanes), self.tiles) * self.length
+        return jnp.where(self.segment(lanes) < self.segments, k, _NOWHERE)
+
+
+def tiling(segments: Count, points: Count, lanes: int) -> Tiling:
+    """The shortest tiles that hold so many points of so many segments."""
+    tiles = lax.div(np.int64(lanes), segments)
+    return Tiling(segments, tiles, lax.div(points + tiles - 1, tiles))
+
+
+def retile(y: Tiled, old: Tiling, new: Tiling, into: Tiled, keeps: bool = False) -> Tiled:
+    """The same points in other tiles, with 0 where there were none. Moving back is the transpose.
+
+    With `keeps`, a segment that `old` lacks stays as it is in `into`.
+    """
+    lanes, lines = into.shape[2], y.shape[2] * np.arange(y.shape[1])[:, None]
+    segment, first, points = new.segment(lanes), new.first(lanes), lax.collapse(y, 0, 3)
+
+    def move(i: Count, into: Tiled) -> Tiled:
+        tile, place = lax.div(first + i, old.length), lax.rem(first + i, old.length)
+        index = place * y.shape[1] * y.shape[2] + segment * old.tiles + tile + lines
+        moved = jnp.where((tile < old.tiles)[:, None], points.at[index].get(mode="clip"), 0)
+        return put(
+            into,
+            jnp.where((segment < old.segments)[:, None], moved, at(into, i) if keeps else 0),
+            i,
+        )
+
+    return lax.fori_loop(0, new.length, move, into) if y.size else into
+
+
+def at(array: Array, *indices: Count | int) -> Array:
+    """`array[indices]`, without the arithmetic for negative ones."""
+    rest = array.shape[len(indices) :]
+    start, sizes = (*indices, *[0] * len(rest)), (*[1] * len(indices), *rest)
+    return lax.dynamic_slice(array, start, sizes, allow_negative_indices=False).reshape(rest)
+
+
+def put(array: Array, value: Array, *indices: Count | int) -> Array:
+    """The array with `value` at these indices."""
+    start, value = (*indices, *[0] * value.ndim), lax.expand_dims(value, range(len(indices)))
+    return lax.dynamic_update_slice(array, value, start, allow_negative_indices=False)
 
 
 class Runs(NamedTuple):
-    """The powers of each segment's ratio."""
+    """The direction of each line in each lane, and the powers of its ratio."""
 
-    up: Bool[Array, "lines segments"]
-    near: Float[Array, "lines segments inner+1"]  # ratio^i
-    far: Float[Array, "lines segments tiles"]  # ratio^(inner m)
-    # Each is a pair, for `solve` and its transpose. An extra row gives what leaves the tile.
-    within: tuple[Float[Array, "lines segments inner+1 inner"], ...]
-    across: tuple[Float[Array, "lines segments tiles tiles"], ...]
+    up: Bool[Array, "lines lanes batch"]
+    ratio: Slice
+    gain: Slice
+    powers: Tiled
+    whole: Slice  # the power for a whole tile
+    first: Int[Array, "lanes 1"]
+    length: Count
 
+    def shifted(self, offset: int, y: Array, *indices: Count) -> Callable[[Count, Array], Slice]:
+        """Reads the points k + offset of y, which at the end of a tile lie in the next lane."""
+        wrapped = jnp.roll(at(y, *indices, 0 if offset > 0 else self.length - 1), -offset, 1)
 
-def tile_size(points: int) -> int:
-    """A power of two near √points. The number of points must be a multiple of it."""
-    return 2 ** int(math.log2(points) / 2 + 0.3)
+        def read(i: Count, y: Array) -> Slice:
+            is_beyond = (i + offset < 0) | (i + offset == self.length)
+            return jnp.where(is_beyond, wrapped, at(y, *indices, i + offset))
 
-
-def tile(y: Float[Array, "*b points"]) -> Float[Array, "*b inner tiles"]:
-    """Cut the last axis into tiles."""
-    return y.reshape(*y.shape[:-1], -1, tile_size(y.shape[-1])).swapaxes(-1, -2)
-
-
-def untile(y: Float[Array, "*b inner tiles"]) -> Float[Array, "*b points"]:
-    """Undo `tile`."""
-    return y.swapaxes(-1, -2).reshape(*y.shape[:-2], -1)
+        return read
 
 
-def points(y: Tiled) -> Int[Array, "inner tiles"]:
-    """The k of each entry."""
-    inner, tiles = y.shape[-2:]
-    return jnp.arange(inner)[:, None] + inner * jnp.arange(tiles)
+def prepare(up: Array, ratio: Array, gain: Array, tiling: Tiling, powers: Tiled) -> Runs:
+    """From values for each line and segment. The gain is 1 − ratio, to full precision."""
+    lanes = powers.shape[2]
+    up, ratio, gain = (a.at[:, tiling.segment(lanes)].get(mode="clip") for a in (up, ratio, gain))
+
+    def tabulate(i: Count, state: tuple[Tiled, Slice]) -> tuple[Tiled, Slice]:
+        return put(state[0], state[1], i), state[1] * ratio
+
+    powers, whole = lax.fori_loop(0, tiling.length, tabulate, (powers, jnp.ones_like(ratio)))
+    return Runs(up, ratio, gain, powers, whole, tiling.first(lanes)[:, None], tiling.length)
 
 
-def upstream(up: Bool[Array, "lines segments"], y: Tiled) -> Tiled:
-    """For each u[k], the y that the recurrence multiplies by the ratio."""
-    wrapped = jnp.pad(y[..., :1, 1:], [(0, 0)] * 3 + [(0, 1)])
-    return jnp.where(up[..., None, None], y, jnp.concatenate([y[..., 1:, :], wrapped], -2))
+def _across(up: Array, decay: Slice, added: Slice, ends: Ends) -> tuple[Slice, Ends]:
+    """What enters each lane, and what leaves the line upward and downward.
 
-
-def prepare(up: Bool[Array, "lines segments"], ratio: Each, gain: Each, size: int) -> Runs:
-    """Tabulate the powers for at most `size` points. The gain is 1 − ratio, to full precision."""
-    ratio, gain, inner = ratio[..., None], gain[..., None], tile_size(size)
-
-    def powers(exponents: np.ndarray) -> Array:
-        small = gain < 0.25  # XLA's log1p loses two digits near -0.4
-        slow = jnp.exp(exponents * jnp.log1p(-jnp.where(small, gain, 0.0)))
-        # The floor keeps the derivatives of 0^0 and 0^1 finite.
-        return jnp.where(small, slow, (ratio + 1e-150) ** jnp.asarray(exponents))
-
-    def toeplitz(powers: Array, rising: np.ndarray, falling: np.ndarray) -> Array:
-        table = jnp.pad(powers, [(0, 0), (0, 0), (0, 1)])  # a negative lag reads this zero
-        rising, falling = np.maximum(rising, -1), np.maximum(falling, -1)
-        return jnp.where(up[..., None, None], table[..., rising], table[..., falling])
-
-    near, far = powers(np.arange(inner + 1)), powers(np.arange(0, size, inner))
-    i, m = np.arange(inner), np.arange(size // inner)
-    lag, gap = i[:, None] - i, m[:, None] - m
-    within = (
-        toeplitz(near, np.vstack([lag - 1, i[::-1]]), np.vstack([-lag, i])),
-        toeplitz(near, np.vstack([-lag - 1, i]), np.vstack([lag, i[::-1]])),
-    )
-    across = toeplitz(far, gap - 1, -gap - 1), toeplitz(far, -gap - 1, gap - 1)
-    return Runs(up, near, far, within, across)
-
-
-def _pick(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, -1, False, allow_negative_indices=False)
-
-
-def _chain(up: Array, decay: Each, added: Each, bottom: Ends, top: Ends) -> tuple[Each, Array]:
-    """What enters each segment, and leaves the line upward and downward.
-
-    A segment turns what enters it into decay · that + added. Lines pass segments of the other
-    direction unchanged.
+    A lane turns what enters it into decay · that + added. Lanes of the other direction are
+    passed unchanged.
     """
 
-    def both_ways(each: Each, neutral: float) -> Float[Array, "segments 2 lines"]:
-        return jnp.stack([jnp.where(up, each, neutral).T, jnp.where(up, neutral, each).T[::-1]], 1)
+    def both_ways(each: Slice, neutral: float) -> Float[Array, "lanes 2 lines batch"]:
+        rising, falling = jnp.where(up, each, neutral), jnp.where(up, neutral, each)[:, ::-1]
+        return jnp.moveaxis(jnp.stack([rising, falling]), 2, 0)
 
-    def cross(value: Array, segment: tuple[Array, Array]) -> tuple[Array, Array]:
-        return segment[0] * value + segment[1], value
+    def cross(value: Ends, lane: tuple[Ends, Ends]) -> tuple[Ends, Ends]:
+        return lane[0] * value + lane[1], value
 
-    segments = both_ways(decay, 1.0), both_ways(added, 0.0)
-    left, entered = lax.scan(cross, jnp.stack([bottom, top]), segments, unroll=up.shape[1] <= 4)
-    return jnp.where(up, entered[:, 0].T, entered[::-1, 1].T), left
+    left, entered = lax.scan(cross, ends, (both_ways(decay, 1.0), both_ways(added, 0.0)))
+    return jnp.where(up, entered[:, 0].swapaxes(0, 1), entered[::-1, 1].swapaxes(0, 1)), left
 
 
-def solve(runs: Runs, u: Tiled, n: Int[Array, ""], bottom: Ends, top: Ends) -> Tiled:
-    """y, which is 0 beyond point n. u must be 0 from point n on.
+def solve(
+    runs: Runs,
+    n: Count,
+    ends: Ends,
+    source: Callable[[Count, T], tuple[Slice, T]],
+    sink: Callable[[Count, Slice, T], T],
+    state: T,
+    scratch: Tiled,
+    transposed: bool = False,
+) -> tuple[T, Tiled, Ends]:
+    """Solve for the points 0..n. `source` gives the slices of u, and `sink` takes those of y.
 
-    A line's upward segments start from `bottom`, and its downward ones from `top`.
+    u must be 0 from point n on, and y means nothing beyond n. `ends` enter the upward and the
+    downward segments, and what leaves them is returned. The transpose takes weights on y, and
+    gives those on u. XLA updates an array in place only if no pass both reads and writes it.
     """
-    inner, tiles = u.shape[-2:]
-    last_tile, last_point = n // inner, n % inner
-    up, near, across = runs.up[..., None], runs.near, runs.across[0]
+    up, lag = runs.up ^ transposed, int(transposed)
 
-    local = runs.within[0] @ u
-    local, leaving = local[..., :-1, :], local[..., -1, :]
-    carried = (across @ leaving[..., None])[..., 0]
+    def ratio(i: Count) -> Slice:
+        return jnp.where((runs.first + i < n) & (i < runs.length), runs.ratio, 1)
 
-    partial = _pick(near, last_point)
-    at_end = _pick(_pick(local, last_tile), last_point) + partial * _pick(carried, last_tile)
-    at_start = leaving[..., 0] + near[..., -1] * carried[..., 0]
-    added = jnp.where(runs.up, at_end, at_start)
-    boundary = _chain(runs.up, partial * _pick(runs.far, last_tile), added, bottom, top)[0]
+    def from_zero(i: Count, carry: tuple[T, Tiled, Slice]) -> tuple[T, Tiled, Slice]:
+        (u, state), scratch, total = source(i, carry[0]), *carry[1:]
+        total = jnp.where(up, ratio(i - lag) * total + u, total + at(runs.powers, i) * u)
+        return state, put(scratch, jnp.where(up, total, u), i), total
 
-    boundary = boundary[..., None]
-    carried += boundary * jnp.where(up, runs.far, partial[..., None] * _pick(across, last_tile))
-    entry = jnp.where(up, near[..., :-1], near[..., :0:-1])
-    # A downward run enters in the middle of the last tile.
-    stub = jnp.where(up, 0.0, boundary * near[..., jnp.maximum(last_point - jnp.arange(inner), 0)])
-    y = local + entry[..., None] * carried[..., None, :]
-    y += stub[..., None] * (jnp.arange(tiles) == last_tile)
-    return jnp.where(points(y) <= n, y, 0.0)
+    start = state, scratch, jnp.zeros_like(runs.ratio)
+    state, scratch, added = lax.fori_loop(0, runs.length, from_zero, start)
+    added *= jnp.where(up, ratio(runs.length - 1), 1) if transposed else 1
+    partial = jnp.where(runs.first < n, at(runs.powers, lax.rem(n, runs.length)), 1)
+    decay = jnp.where(runs.first + runs.length <= n, runs.whole, partial)
+    entering, leaving = _across(up, decay, added, ends)
 
+    def kept(i: Count) -> Slice:
+        return jnp.where((i >= 0) & (i < runs.length), at(scratch, i), 0)
 
-def solve_transposed(runs: Runs, v: Tiled, n: Int[Array, ""]) -> tuple[Tiled, Ends, Ends]:
-    """The transpose of `solve`: the same sweeps, against the current. v must be 0 beyond n."""
-    inner, tiles = v.shape[-2:]
-    last_tile, last_point = n // inner, n % inner
-    up, near, across = runs.up[..., None], runs.near, runs.across[1]
+    def from_boundary(turn: Count, carry: tuple[T, Slice]) -> tuple[T, Slice]:
+        i, (state, later) = runs.length - 1 - turn, carry
+        rising = kept(i + lag - 1) + at(runs.powers, i) * entering
+        y = jnp.where(up, rising, kept(i + lag) + ratio(i + lag) * later)
+        return sink(i, y, state), y
 
-    local = runs.within[1] @ v
-    local, leaving = local[..., :-1, :], local[..., -1, :]
-    carried = (across @ leaving[..., None])[..., 0]
-
-    partial = _pick(near, last_point)
-    at_end = _pick(_pick(local, last_tile), last_point)
-    at_end += _pick(near, last_point + 1) * _pick(carried, last_tile)
-    at_start = leaving[..., 0] + near[..., -1] * carried[..., 0]
-    added, zero = jnp.where(runs.up, at_start, at_end), jnp.zeros(len(v))
-    boundary, (top, bottom) = _chain(
-        ~runs.up, partial * _pick(runs.far, last_tile), added, zero, zero
-    )
-
-    boundary = boundary[..., None]
-    from_end = partial[..., None] * _pick(across, last_tile)
-    carried += boundary * jnp.where(up, from_end, near[..., -2:-1] * across[..., 0])
-    entry = jnp.where(up, near[..., -2::-1], near[..., 1:])
-    backward = near[..., jnp.maximum(last_point - 1 - jnp.arange(inner), 0)]
-    stub = boundary * jnp.where(up, backward, near[..., :-1])
-    u = local + entry[..., None] * carried[..., None, :]
-    u += stub[..., None] * (jnp.arange(tiles) == jnp.where(up, last_tile, 0))[..., None, :]
-    return jnp.where(points(u) < n, u, 0.0), bottom, top
+    return lax.fori_loop(0, runs.length, from_boundary, (state, entering))[0], scratch, leaving

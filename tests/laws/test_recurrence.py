@@ -215,7 +215,7 @@ def test_stationarity_detection_agrees_with_the_exact_series():
         (lambda: solve(PAPER, 1, method="fast"), "method must be"),
         (lambda: solve(PAPER.source, 1), "FluidQueue"),
         (lambda: solve(PAPER, 1e9), "steps.*GB"),
-        (lambda: solve(jf.FluidQueue(jf.OnOff(5000, 1, 1), 2500), 1).sf(0), "GB of memory"),
+        (lambda: solve(jf.FluidQueue(jf.OnOff(5000, 1, 1), 2500), 1).sf(0), "limit is .*Transform"),
         (lambda: solve(jf.FluidQueue(jf.Source(np.zeros((2, 2)), [0, 1]), 1), 1), r"\[0\], \[1\]"),
         (lambda: solve(PAPER, 1).sf(np.nan), "x is nan"),
         (lambda: solve(PAPER, 1).isf(2), "p is 2"),

@@ -1,11 +1,19 @@
 """The coefficients themselves, against the paper's formulas and its Theorems 2 and 3."""
 
+import jax
 import numpy as np
 from hypothesis import given
 
-from jfluid.methods.recurrence import theorem1
-from jfluid.methods.row import Uniformized
+from jfluid.methods import rows
+from jfluid.methods.uniformization import Uniformized
 from tests import oracles
+
+
+@jax.jit
+def sixteenth_row(p, net, edges, start):
+    extent, room = rows.Extent(16, np.full(2, 4)), rows.Room(16, 64, keeps_row=True)
+    model = rows.triangles(net, edges)
+    return rows.solve(Uniformized(None, p), model, start, np.ones(1), extent, room).row
 
 
 def last_row(seed):
@@ -14,14 +22,7 @@ def last_row(seed):
     p = jumps / rate + np.diag(1 - jumps.sum(1) / rate)
     edges = np.append(0.0, np.unique(net[net > 0]))
     padded = np.pad(edges, (0, 5 - len(edges)), "edge")
-    problem = theorem1.Series(
-        Uniformized(None, p, p.T), net, padded, np.ones(1), 0, 16, False, None
-    )
-    zeros = [np.zeros(shape) for shape in [(4, 4, 32), (1, 1, 4, 32), (1, 1)]]
-    state = theorem1.advance(
-        problem, theorem1.Partial(0, start, *zeros, False, np.zeros(4, bool)), 16
-    )
-    row = np.asarray(state.row)[:, : len(edges) - 1, :16]
+    row = np.moveaxis(sixteenth_row(p, net, padded, start), 0, -1)[:, : len(edges) - 1]
     return row, start @ np.linalg.matrix_power(p, 15), (jumps, net, start, rate)
 
 

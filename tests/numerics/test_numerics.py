@@ -36,10 +36,20 @@ def test_inverse_of_a_nearly_singular_matrix_is_right_in_every_entry(size):
 
 @jax.jit
 def both_sides(up, gain, u, v, n, ends):
-    runs = tiles.prepare(up, 1 - gain, gain, 64)
-    y = tiles.solve(runs, tiles.tile(u), n, *ends)
-    back, *back_ends = tiles.solve_transposed(runs, tiles.tile(v), n)
-    return tiles.untile(y), tiles.untile(back), jnp.stack(back_ends)
+    """On (lines, segments, points), by way of seven lanes, of which one is idle."""
+    plain, tiling = tiles.tiling(np.int64(3), np.int64(64), 3), tiles.tiling(np.int64(3), n + 1, 7)
+    blank = jnp.zeros((32, 4, 7, 1))
+    runs = tiles.prepare(*(a[..., None] for a in (up, 1 - gain, gain)), tiling, blank)
+
+    def solve(given, ends, transposed):
+        given = tiles.retile(jnp.moveaxis(given, 2, 0)[..., None], plain, tiling, blank)
+        source, sink = lambda i, y: (given[i], y), lambda i, piece, y: y.at[i].set(piece)
+        y, _, left = tiles.solve(runs, n, ends[..., None], source, sink, blank, blank, transposed)
+        y = tiles.retile(y, tiling, plain, jnp.zeros((64, 4, 3, 1)))
+        return jnp.moveaxis(y[..., 0], 0, 2), left[::-1, :, 0]
+
+    back, back_ends = solve(v, 0 * ends, True)
+    return jnp.where(np.arange(64) <= n, solve(u, ends, False)[0], 0), back, back_ends
 
 
 @given(seeds)

@@ -8,30 +8,18 @@ and a sum over m bound the chance of that, which is the largest entry of the tri
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jfluid.methods.recurrence.theorem1 import EPOCH
-from jfluid.methods.row import Uniformized
-from jfluid.numerics.tiles import tile_size
+from jfluid.methods.uniformization import Uniformized
+from jfluid.numerics import poisson
 from jfluid.numerics.tracing import as_constant, bucket
 
-STAGE_COST = 1.5e6
-"""The work, in states times cells, that a stage must save to be worth compiling."""
-
 _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of its largest value
-
-
-class Stage(NamedTuple):
-    """A stretch of rows that is computed in arrays of one shape."""
-
-    triangles: int
-    cells: int
 
 
 @as_constant
@@ -42,6 +30,7 @@ def exceedances(
     net: Float[Array, " states"],
     edges: Float[Array, " edges"],
     epochs: int,
+    epoch: int,
 ) -> Float[Array, "epochs edges"]:
     """For each epoch and edge r, a bound on the sum over its rows of P(Q_t / t > r | n jumps)."""
     room = net.max() - edges
@@ -53,45 +42,32 @@ def exceedances(
         paths = jnp.minimum((chain.step(paths) + law[:, None, None] * waited) * busy, 1e200)
         return chain.step(law), waited * idle, paths, total + paths
 
-    def epoch(carry: tuple, _: None) -> tuple[tuple, Array]:
-        *state, total = lax.fori_loop(0, EPOCH, step, (*carry, jnp.zeros_like(busy)))
+    def stretch(carry: tuple, _: None) -> tuple[tuple, Array]:
+        *state, total = lax.fori_loop(0, epoch, step, (*carry, jnp.zeros_like(busy)))
         return tuple(state), jnp.where(room > 0, total.sum(0).min(0), 0.0)
 
-    return lax.scan(epoch, (start, jnp.ones_like(idle), jnp.zeros_like(busy)), length=epochs)[1]
-
-
-def row_length(rows: int, per_octave: int = 16) -> int:
-    """A length that holds `rows` cells, from the lengths that tiles and epochs divide."""
-    length = bucket(max(rows, 2 * EPOCH), per_octave)
-    unit = max(EPOCH, tile_size(length))
-    return -(-length // unit) * unit
-
-
-def cheapest_stages(needed: np.ndarray, states: int, rows: int) -> list[Stage]:
-    """Stages that give each epoch the triangles it needs, at least cost. `needed` never rises."""
-    ends = [0, *sorted({row_length(n) for n in [*range(EPOCH, rows, EPOCH), rows]})]
-    costs, best = np.zeros(len(ends)), [list[Stage]() for _ in ends]
-    widths = needed[np.array(ends[:-1]) // EPOCH]
-    for i, last in enumerate(ends[1:], 1):
-        work = float(states * last) * widths[:i] * (min(last, rows) - np.array(ends[:i]))
-        first = int(np.argmin(costs[:i] + work))
-        costs[i] = costs[first] + work[first] + STAGE_COST
-        best[i] = [*best[first], Stage(int(widths[first]), last)]
-    return best[-1]
+    return lax.scan(stretch, (start, jnp.ones_like(idle), jnp.zeros_like(busy)), length=epochs)[1]
 
 
 def plan(
-    chain: Uniformized, start: Array, net: Array, edges: np.ndarray, rows: int, budget: float
-) -> tuple[list[Stage], float]:
-    """The stages that `exceedances` allows, and the error of the triangles that they drop."""
-    widths = sorted({min(bucket(j, 2), len(edges) - 1) for j in range(1, len(edges))})
-    bounds = exceedances(chain, start, net, edges[widths], row_length(rows, 4) // EPOCH)
-    bounds = np.minimum.accumulate(np.asarray(bounds)[: -(-rows // EPOCH)], axis=1)
-    enough = np.array(widths)[np.argmax(bounds <= budget / len(bounds), axis=1)]
-    stages = cheapest_stages(np.maximum.accumulate(enough[::-1])[::-1], len(net), rows)
-    firsts = [0, *(stage.cells for stage in stages)]
-    dropped = (
-        bounds[first // EPOCH : stage.cells // EPOCH, widths.index(stage.triangles)].sum()
-        for first, stage in zip(firsts, stages, strict=False)
-    )
-    return stages, float(sum(dropped))
+    chain: Uniformized,
+    start: Array,
+    net: Array,
+    edges: np.ndarray,
+    mean: float,
+    rows: int,
+    epochs: int,
+    epoch: int,
+    budget: float,
+) -> tuple[Int[np.ndarray, " epochs"], float]:
+    """The triangles that each epoch needs, which never rise, and the error of the others."""
+    widths = np.unique([min(bucket(j, 4), len(edges) - 1) for j in range(1, max(len(edges), 2))])
+    bounds = np.asarray(exceedances(chain, start, net, edges[widths], epochs, epoch))[
+        : -(-rows // epoch)
+    ]
+    # What an epoch leaves out reaches only the later rows, whose weights are ever smaller.
+    later = [poisson.tail_at_most(first, mean) for first in range(0, rows, epoch)]
+    bounds = np.minimum.accumulate(np.minimum(bounds, epoch), axis=1) * np.array(later)[:, None]
+    enough = np.maximum.accumulate(np.argmax(bounds <= budget / len(bounds), axis=1)[::-1])[::-1]
+    dropped = bounds[np.arange(len(bounds)), enough].sum()
+    return np.pad(widths[enough], (0, epochs - len(bounds)), "edge"), float(dropped)

@@ -1,9 +1,7 @@
 """The transient law by Sericola's recurrence, for an unlimited buffer that starts empty."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,34 +11,49 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.methods.recurrence import theorem1
-from jfluid.methods.recurrence.pruning import Stage
-from jfluid.methods.recurrence.theorem1 import Partial, Series
-from jfluid.methods.solution import Estimate, Points, Solution, map_points
+from jfluid.methods.recurrence.triangles import edges_of
+from jfluid.methods.rows import Extent, Room, triangles
+from jfluid.methods.solution import Estimate, Points, Solution
+from jfluid.methods.uniformization import uniform_rate, uniformize
+from jfluid.models.generator import Links
 from jfluid.numerics import bernstein, poisson
-from jfluid.numerics.arrays import AnyArray, ByTime, Number
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant, backend, when
+from jfluid.numerics.tracing import as_constant, when
 from jfluid.support.limits import MAX_CELLS, require_memory
+
+_REMEDY = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
+
+
+class Inputs(NamedTuple):
+    """The states that the recurrence runs on, and the times."""
+
+    links: Links
+    net: ByState
+    start: ByState
+    t: ByTime
 
 
 class Setup(Record):
     """A run, ready to start."""
 
-    series: Series
-    t: ByTime
-    start: Float[AnyArray, " kept"]
+    inputs: Inputs
     kept: Int[AnyArray, " kept"]
+    widths: Int[AnyArray, " epochs"]  # the triangles that each epoch needs
+    most_rows: Int[AnyArray, ""]
+    budget: Number  # the error at which the series is cut
     dropped: Number  # the error that pruning causes
-    states: int = static()
-    stages: tuple[Stage, ...] = static()
-    narrow: Callable[[Stage, Partial], Stage] = static()  # given the rows so far
+    settle: Float[AnyArray, "2"] | None
+    states: int = static()  # before pruning
+    triangles: int = static()
+    room: Room = static()
 
 
 class Polynomials(NamedTuple):
     """The sum (2): a polynomial for each time, group of states and triangle."""
 
-    coefficients: Float[Array, "times groups triangles cells"]
+    coefficients: Float[Array, "cells times groups triangles"]
     degree: Int[Array, " triangles"]
     edges: Float[Array, " triangles+1"]
     t: Float[Array, " times"]
@@ -49,111 +62,70 @@ class Polynomials(NamedTuple):
     rounding: Float[Array, ""]  # a relative error
 
 
-@functools.partial(jax.jit, static_argnames="stage")
-def _reshape(state: Partial, stage: Stage) -> Partial:
-    def fitted(array: Array) -> Array:
-        array = array[..., : stage.triangles, :]
-        return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, stage.cells - array.shape[-1])])
-
-    fading = state.fading[: stage.triangles]
-    return state._replace(row=fitted(state.row), total=fitted(state.total), fading=fading)
-
-
-def require_room(states: int, stages: tuple[Stage, ...], outputs: int) -> None:
-    """Refuse a job whose rows and sums do not fit, or would take hours."""
-    job = (
-        f"The recurrence, with {states:,} states, {stages[0].triangles:,} filling rates and "
-        f"{stages[-1].cells:,} steps,"
-    )
-    remedy = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
-    # A row is held about ten times over.
-    numbers = max((10 * states + 3 * outputs) * s.triangles * s.cells for s in stages)
-    require_memory(numbers + outputs * stages[0].triangles * stages[-1].cells, job, remedy)
-    rows = np.diff([0, *(stage.cells for stage in stages)])
-    cells = float(states) * np.prod(stages, axis=1) @ rows
+def require_work(states: int, widths: Int[np.ndarray, " epochs"], epoch: int, rows: int) -> None:
+    """Refuse a job that would take hours."""
+    epochs = np.arange(1, min(len(widths), -(-rows // epoch)) + 1)
+    cells = float(states) * epoch**2 * (widths[: len(epochs)] @ epochs)
     if cells > MAX_CELLS:
-        raise ValueError(f"{job} has {cells:.2g} cells, and the limit is {MAX_CELLS:.0e}. {remedy}")
+        raise ValueError(
+            f"The recurrence, with {states:,} states and {rows:,} steps, has {cells:.2g} cells, "
+            f"and the limit is {MAX_CELLS:.0e}. {_REMEDY}"
+        )
 
 
 @as_constant
-def _run(setup: Setup, by_state: bool = False) -> Polynomials:
-    series, stages, t, states = setup.series, setup.stages, setup.t, len(setup.start)
-    groups, first = (states if by_state else 1), stages[0]
-    require_room(states, stages, len(t) * groups)
-    state = Partial(
-        n=np.asarray(0),
-        law=setup.start,
-        row=np.zeros((states, *first)),
-        total=np.zeros((len(t), groups, *first)),
-        mass=np.zeros((len(t), groups)),
-        settled=np.False_,
-        fading=np.zeros(first.triangles, bool),
-    )
-    ends: list[Partial] = []
-    for stage in stages:
-        if ends:
-            state = _reshape(state, setup.narrow(stage, state))
-        stop = backend(series.rows).minimum(stage.cells, series.rows)
-        state = theorem1.advance(series, state, stop)
-        ends.append(state._replace(row=None, law=None))
-    return _collect(series, ends, t, setup.dropped)
+@functools.partial(jax.jit, static_argnames="by_state")
+def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
+    (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
+    states, sums = len(net), len(t) * (len(net) if by_state else 1)
+    # With its scratch, its powers and its tiles' slack, a row is held about eight times over.
+    numbers = 8 * (states + sums) * setup.room.area + 4 * sums * count * cells
+    job = f"The recurrence, with {states:,} states, {count:,} filling rates and {cells:,} steps,"
+    require_memory(numbers, job, _REMEDY)
 
+    rate, (net, edges) = uniform_rate(links.out.sum(0), t), edges_of(net, count)
+    chain, model, mean = uniformize(links, rate), triangles(net, edges), rate * t
+    # A time of 0 needs no term, but its derivative does.
+    longest = lax.stop_gradient(jnp.maximum(mean.max(), 1.0))
+    rows = jnp.clip(poisson.terms_among(cells, longest, setup.budget), 1, setup.most_rows)
+    filling = jnp.maximum((edges[:-1] < edges[-1]).sum(), 1)
+    extent = Extent(rows, jnp.minimum(setup.widths, filling), complement, setup.settle)
+    room = setup.room._replace(by_state=by_state)
+    total = theorem1.summed(chain, model, start, mean, extent, room)
 
-@jax.jit
-def _collect(series: Series, ends: list[Partial], t: Array, dropped: Array) -> Polynomials:
-    """Take each triangle's polynomial from the last stage that had it."""
-    last, triangles = ends[-1], ends[0].total.shape[2]
-    coefficients = jnp.zeros((*last.total.shape[:2], triangles, last.total.shape[3]))
-    degree = jnp.zeros(triangles, int)
-    rows = jnp.arange(coefficients.shape[-1])
-    later = poisson.pmf(rows, series.mean_steps[:, None]) * (rows < series.rows)
-    for state in ends:
-        _, _, width, cells = state.total.shape
-        # After a triangle is dropped, its P(Q <= x) is the whole of the remaining mass.
-        rest = (later * (rows >= state.n)).sum(1)[:, None, None, None]
-        rest = rest * series.complement * (jnp.arange(cells) < state.n)
-        coefficients = coefficients.at[..., :width, :cells].set(state.total + rest)
-        degree = degree.at[:width].set(state.n - 1)
-    truncation = poisson.tail_bound(series.rows, series.mean_steps) + dropped
-    rounding = (3 * last.n + 64) * ROUNDOFF
-    if series.settle is not None:
-        rounding, truncation = rounding + series.settle[0], truncation + series.settle[1]
-    truncation = lax.stop_gradient(jnp.where(series.edges[-1] > 0, truncation, 0.0) * (t > 0))
-    edges = series.edges[: triangles + 1]
-    return Polynomials(coefficients, degree, edges, t, last.mass, truncation, rounding)
+    # A ratio is rounded once, and then used about 1 / gain times in each row.
+    uses = jnp.minimum(1 / jnp.where(model.gain > 0, model.gain, 1.0).min(), rows / 2)
+    rounding = lax.stop_gradient(((5 + uses / 2) * rows + 64) * ROUNDOFF)
+    truncation = poisson.tail_bound(rows, mean) + setup.dropped
+    if setup.settle is not None:
+        rounding, truncation = rounding + setup.settle[0], truncation + setup.settle[1]
+    truncation = lax.stop_gradient(jnp.where(edges[-1] > 0, truncation, 0.0) * (t > 0))
+    return Polynomials(*total[:2], edges, t, total.mass, truncation, rounding)
 
 
 @jax.jit
 def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, Estimate]:
     """The tabulated function and the size of its slope, on (times, points, groups)."""
-    _, groups, _, cells = table.coefficients.shape
+    _, times, groups, count = table.coefficients.shape
+    ends, x = table.t[:, None] * table.edges, x[..., None]
+    j = (ends[:, None, 1:] <= x).sum(2, keepdims=True)
+    inside, j = (j < count) & (x >= 0), jnp.minimum(j, count - 1)
+    low, high = (jnp.take_along_axis(ends[..., None], j + i, 1, mode="clip") for i in (0, 1))
+    width, n = jnp.where(inside, high - low, 1.0), table.degree[j]
+    y, rest = jnp.where(inside, (x - low) / width, 0.0), jnp.where(inside, (high - x) / width, 1.0)
+    which = count * np.arange(times * groups).reshape(times, 1, groups) + j
+    value, slope = bernstein.value_and_slope(lax.collapse(table.coefficients, 1), which, n, y, rest)
+    value = jnp.where(inside, value, jnp.where(x < 0, table.mass[:, None], beyond))
+    slope = jnp.where(inside, slope / width, 0.0) * (2 * beyond - 1)
 
-    def at(time: Array, x: Array) -> tuple[Array, Array, Array]:
-        ends = table.edges * table.t[time]
-        j = (ends[1:] <= x).sum()
-        inside, j = (j < len(table.degree)) & (x >= 0), jnp.minimum(j, len(table.degree) - 1)
-        width = jnp.where(inside, ends[j + 1] - ends[j], 1.0)
-        y = jnp.where(inside, (x - ends[j]) / width, 0.0)
-        rest = jnp.where(inside, (ends[j + 1] - x) / width, 1.0)
-        row, n = table.coefficients[time, :, j], table.degree[j]
-        lower = bernstein.basis(cells, n - 1, jnp.maximum(y, 0), jnp.maximum(rest, 0))
-        # One step of de Casteljau's algorithm gives the value and the slope from the same weights.
-        following = jnp.pad(row[:, 1:], [(0, 0), (0, 1)])
-        value = (rest * row + y * following) @ lower
-        slope = n * ((following - row) @ lower) / width
-        value = jnp.where(inside, value, jnp.where(x < 0, table.mass[time], beyond))
-        return value, jnp.where(inside, slope, 0.0), inside * n / width + jnp.zeros_like(value)
-
-    value, slope, steepest = map_points(at, x, groups * cells)
-    slope = slope * (2 * beyond - 1)
     # A tiny Poisson weight carries the rounding of its large exponent.
     depth = -jnp.log(jnp.clip(lax.stop_gradient(value), 1e-300, 1.0))
     error = table.truncation[:, None, None] + (table.rounding + 4 * ROUNDOFF * depth) * value
     # x and the ends of its triangle are rounded too.
-    placing = 4 * ROUNDOFF * jnp.abs(x[..., None] * slope)
+    placing = 4 * ROUNDOFF * jnp.abs(x * slope)
     # Rounding errors shared by neighbouring coefficients cancel in their difference.
     noise = table.truncation[:, None, None] + 16 * ROUNDOFF * value
-    return Estimate(value, error + placing), Estimate(slope, steepest * noise)
+    return Estimate(value, error + placing), Estimate(slope, inside * n / width * noise)
 
 
 @jax.jit
@@ -169,7 +141,7 @@ def _moment(table: Polynomials, order: int) -> Estimate:
         math.comb(order - 1, m)
         * low ** (order - 1 - m)
         * width ** (m + 1)
-        * bernstein.moment(table.coefficients[:, 0], table.degree, m)
+        * bernstein.moment(table.coefficients[:, :, 0], jnp.maximum(table.degree, 0), m)
         for m in range(order)
     )
     value = order * table.t**order * jnp.stack(list(terms)).sum((0, 2))
@@ -184,8 +156,7 @@ class Summed(Solution):
     table: Polynomials
 
     def _complement(self, x: Points) -> tuple[Estimate, Estimate]:
-        series = self.setup.series._replace(complement=np.True_)
-        return _evaluate(_run(dataclasses.replace(self.setup, series=series)), x, 1.0)
+        return _evaluate(_run(self.setup, np.True_), x, 1.0)
 
     def sf(self, x: Points) -> Estimate:
         return _total(_evaluate(self.table, x, 0.0)[0])
@@ -200,7 +171,7 @@ class Summed(Solution):
         return _total(jax.tree.map(lambda a, b: jnp.where(left_tail, a, b), other, density))
 
     def joint_sf(self, x: Points) -> Estimate:
-        table = _run(self.setup, by_state=True)
+        table = _run(self.setup, np.False_, by_state=True)
         value, error = _evaluate(table, x, 0.0)[0]
         zeros = jnp.zeros((*x.shape, self.setup.states))
         error = (zeros + self.setup.dropped).at[..., self.setup.kept].set(error)
@@ -210,7 +181,7 @@ class Summed(Solution):
         return _moment(self.table, order)
 
     def p_full(self) -> Estimate:
-        return Estimate(*np.zeros((2, len(self.setup.t))))
+        return Estimate(*np.zeros((2, len(self.table.t))))
 
     def loss(self) -> Estimate:
         return self.p_full()
@@ -218,4 +189,4 @@ class Summed(Solution):
 
 def solve(setup: Setup) -> Summed:
     """Run the recurrence."""
-    return Summed(setup, _run(setup))
+    return Summed(setup, _run(setup, np.False_))

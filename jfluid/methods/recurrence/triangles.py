@@ -1,7 +1,5 @@
 """The edges of Theorem 1's triangles, which are 0 and the positive net rates."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -34,11 +32,15 @@ def _part_ties_jvp(
     return net + jnp.where(moved, lowered - fixed, 0.0), tangents[0]
 
 
-@functools.partial(jax.jit, static_argnames="triangles")
-def parted_edges(net: Float[AnyArray, " states"], triangles: int) -> tuple[AnyArray, AnyArray]:
-    """One triangle for each filling state, and then empty ones."""
+def edges_of(net: Float[AnyArray, " states"], triangles: int) -> tuple[AnyArray, AnyArray]:
+    """The net rates; and 0, the distinct positive ones in rising order, and the top one again."""
     net = _part_ties(net)
-    order = jnp.argsort(jnp.where(net > 0, net, jnp.inf), stable=True)[:triangles]
-    last = order[jnp.clip((net > 0).sum() - 1, 0, triangles - 1)]
-    order = jnp.where(net[order] > 0, order, last)
-    return net, jnp.append(0.0, jnp.where(net[order] > 0, net[order], 0.0))
+    fixed = lax.stop_gradient(net)
+
+    def next_above(edge: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
+        state = jnp.where(fixed > edge, fixed, jnp.inf).argmin()
+        state = jnp.where(fixed[state] > edge, state, fixed.argmax())
+        return fixed[state], state
+
+    order = lax.scan(next_above, 0.0, length=triangles)[1]
+    return net, jnp.append(0.0, jnp.where(fixed[order] > 0, net[order], 0.0))

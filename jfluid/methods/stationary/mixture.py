@@ -33,7 +33,7 @@ def _decay_jvp(primals: tuple, tangents: tuple) -> tuple[Terms, Terms]:
     (weights, rates, x), (d_weights, d_rates, d_x) = primals, tangents
 
     def summed(terms: Terms) -> Terms:
-        return linear.apply(_sums, _sums_transposed, (rates, x), terms)[0]
+        return linear.apply(_sums, _sums_transposed, (rates, x), [terms], [slope])[0]
 
     slope = _decay(weights * rates, rates, x)
     return _decay(*primals), summed(d_weights) - x * summed(weights * d_rates) - d_x * slope

@@ -15,18 +15,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.methods import rows as recurrence
 from jfluid.methods.problem import Job, Problem
-from jfluid.methods.row import Uniformized, coefficients, next_row
+from jfluid.methods.rows import Extent, Room, epoch_of, triangles
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
-from jfluid.methods.uniformization import per_unit_of_content
-from jfluid.numerics import poisson, tiles
+from jfluid.methods.uniformization import Uniformized, per_unit_of_content
+from jfluid.numerics import poisson
 from jfluid.numerics.precision import ROUNDOFF
 
-_CHECKPOINTS = 32
-FEWEST_ROWS = _CHECKPOINTS
+FEWEST_ROWS = 32
 
 
 class Table1(Solution):
@@ -91,22 +92,15 @@ def content(
     chain: Uniformized, rate: Array, pi: Float[Array, " states"], net: Array, rows: int
 ) -> Table1:
     """Run the table for `rows` rows. `chain` is P = I + |R|⁻¹A / λ, and no net rate is 0."""
-    model = coefficients(chain, jnp.sign(net), jnp.array([0.0, 1.0]), rows)
+    model = triangles(jnp.sign(net), jnp.array([0.0, 1.0]))
     xi = pi * jnp.abs(net)  # unnormalised, so that v is just 1 / |net|
+    widths, room = np.ones(rows // epoch_of(rows), int), Room(rows, rows, keeps_row=True)
 
-    def step(row: Array, n: Array) -> tuple[Array, None]:
-        return next_row(model, row, n, xi, jnp.zeros_like(xi)), None
+    def last_row(count: Array) -> Float[Array, "states cells"]:
+        extent = Extent(count, widths)
+        return recurrence.solve(chain, model, xi, jnp.zeros(0), extent, room).row[..., 0].T
 
-    @jax.checkpoint
-    def stretch(row: Array, numbers: Array) -> tuple[Array, None]:
-        return lax.scan(jax.checkpoint(step), row, numbers)
-
-    def half(row: Array, numbers: Array) -> tuple[Array, Array]:
-        return (lax.scan(stretch, row, numbers)[0],) * 2
-
-    numbers = jnp.arange(rows).reshape(2, _CHECKPOINTS // 2, -1)
-    both = lax.scan(half, tiles.tile(jnp.zeros((len(pi), 1, rows))), numbers)[1]
-    both = tiles.untile(both)[:, :, 0]
+    both = lax.map(last_row, np.array([rows // 2, rows]))
     # Proposition 3: in the limit, as much fluid drains from above 0 as fills. Rows that rest on
     # a plateau, as they do between two time scales, fall short of that.
     balance = jnp.maximum(jnp.sign(net) @ both[1, :, 0], 0)
