@@ -105,7 +105,11 @@ class Law(Record):
         """The standard deviation."""
         answer = self._variance()
         (variance, error), xp = answer.estimate, backend(answer.estimate, answer.unit)
-        root = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), 0 * variance)
+        root = xp.where(
+            variance > 0,
+            xp.sqrt(xp.where(variance > 0, variance, 1.0)),
+            0 * xp.minimum(variance, 1),
+        )
         estimate = Estimate(root, error / (root + xp.sqrt(error) + 1e-300))
         return self._present("std", answer._replace(estimate=estimate, unit=xp.sqrt(answer.unit)))
 

@@ -12,7 +12,7 @@ from jfluid.numerics.tracing import constant, is_hidden, is_traced, is_tracing, 
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support import progress
 
-_TYPICAL_TRIALS = 20  # each trial of a search is a value and a slope
+_TYPICAL_TRIALS = 20  # of a search
 
 Outline = tuple[ByTime, Float[Array, "times atoms"], ByTime]
 """A law's scale, its atoms, and the quantile for p = 0."""
@@ -39,11 +39,14 @@ def _search(
     at_zero = jnp.minimum(tail(fixed, zero).value, 1.0)
     searched = (sign * (at_zero - target) > 0) & (target > 0)
 
-    def excess(x: Array) -> Array:
-        value = tail(fixed, jnp.where(searched, x, 0.0)).value
+    def excess(value: Array) -> Array:
         return sign * jnp.log(jnp.maximum(value, 1e-300) / target)
 
-    root = roots.first_crossing(excess, zero, zero + scale[:, None] / 4, rtol, searched, bool(log))
+    def trial(x: Array) -> Array:
+        return excess(tail(fixed, jnp.where(searched, x, 0.0)).value)
+
+    guess = zero + scale[:, None] / 4
+    root = roots.first_crossing(trial, zero, guess, excess(at_zero), rtol, searched, bool(log))
     x = smooth = jnp.where(searched & (root < jnp.inf), root, 0.0)
     if is_varying:
         smooth = roots.follow(lambda x: tail(law, x).value - p, lambda x: tail(fixed, x).value, x)
@@ -77,9 +80,8 @@ _compiled_search = jax.jit(_search, static_argnums=(3, 4))
 def quantile(run: Run, wanted: Times, p: Points, is_upper: bool) -> tuple[Estimate, Log]:
     """The least x with P(X > x) <= p if `is_upper`, and else with P(X <= x) >= p."""
     seen, log = known(p), run.new_log()
-    if seen is not None and (seen > 0).any():
-        least = float(seen[seen > 0].min())
-        run = run.again(run.tolerance.down_to(least), least)
+    least = float(seen[seen > 0].min()) if seen is not None and (seen > 0).any() else 0.0
+    run = run.again(run.tolerance.down_to(least) if least else run.tolerance, least)
     problem, (first, *others) = run.finite().problem, run.plan.steps
     outline = run.scale(), problem.atoms(), problem.support()[is_upper]
     if seen is not None and (seen == is_upper).all():

@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.numerics import linear
+from jfluid.numerics.phasors import log, reciprocal, sqrt
 from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.products import stored
 
 Modes = Inexact[Array, " modes"]
 
@@ -49,41 +52,38 @@ def roots(
     from whichever of it and its conjugate form adds two terms of one sign.
     """
     alpha, beta, c = model
-    count = jnp.arange(n + 1.0)
+    count = np.arange(n + 1.0)
     k, leading = n / 2 - count, (c - count) * (n - count - c)
     level = s + (n - c) * alpha + c * beta
     half = (alpha - beta) * leading + (n / 2 - c) * level
-    radical = k * jnp.sqrt(level**2 - 4 * alpha * beta * leading)
+    radical = k * sqrt(level**2 - 4 * alpha * beta * leading)
     constant = -(s + count * (alpha + beta)) * (s + (n - count) * (alpha + beta))
     direct = (half.conj() * radical).real > 0
     top, bottom = (
         jnp.where(direct, half + radical, constant),
         jnp.where(direct, leading, half - radical),
     )
-    return jnp.where(wanted, top / jnp.where(wanted, bottom, 1), -1)
+    return stored(jnp.where(wanted, top * reciprocal(jnp.where(wanted, bottom, 1)), -1))
 
 
 def log_sums(n: int, model: Multiplexer, s: Inexact[Array, ""], u: Modes) -> tuple[Modes, Modes]:
     """log V(1) and log V(0), by (27) and (28). For real s, the logarithms of their sizes."""
     alpha, beta, c = model
-    count, v = jnp.arange(n + 1.0), u + beta - alpha
-    radical = jnp.sqrt(v**2 + 4 * alpha * beta)
+    count, v = np.arange(n + 1.0), u + beta - alpha
+    radical = sqrt(v**2 + 4 * alpha * beta)
     # (29) fixes the sign of the square root, and so which of z₁ and z₂ is which.
     signed = s + (n - c) * alpha + c * beta + (n / 2 - c) * v
-    radical *= jnp.where((((n / 2 - count) * radical).conj() * signed).real > 0, -1, 1)
+    is_flipped = (((n / 2 - count) * radical).conj() * signed).real > 0
+    radical = stored(jnp.where(is_flipped, -radical, radical))
 
     def log_product(centre: Modes, both: Modes) -> Modes:
         """K log(centre + radical) + (N − K) log(centre − radical), from the larger of the two."""
         plus = (centre.conj() * radical).real > 0
-        larger = (centre + jnp.where(plus, radical, -radical)) / (2 * alpha)
+        larger = (centre + jnp.where(plus, radical, -radical)) * (0.5 / alpha)
         power = jnp.where(plus, count, n - count)
-        return power * _log(larger) + (n - power) * _log(both / larger)
+        return power * log(larger) + (n - power) * log(both * reciprocal(larger))
 
-    return log_product(2 * alpha + v, u / alpha), log_product(v, -beta / alpha + 0 * u)
-
-
-def _log(z: Array) -> Array:
-    return jnp.log(z if jnp.iscomplexobj(z) else jnp.abs(z))
+    return log_product(2 * alpha + v, u * (1 / alpha)), log_product(v, -beta / alpha + 0 * u)
 
 
 def _by_chunks(one: Callable[[Array, Array], Array], u: Modes) -> Modes:
@@ -100,11 +100,11 @@ def log_gaps(u: Modes, among: Bool[Array, " modes"]) -> Modes:
     extra = -len(u) % _FACTORS_AT_ONCE
     others = jnp.pad(u, (0, extra), constant_values=1).reshape(_FACTORS_AT_ONCE, -1)
     counted = jnp.pad(among, (0, extra)).reshape(others.shape)
-    number, reciprocal = jnp.arange(others.size).reshape(others.shape), 1 / others
+    number, inverse = np.arange(others.size).reshape(others.shape), stored(reciprocal(others))
 
     def one(k: Array, root: Array) -> Array:
-        factors = jnp.where(counted & (number != k), (others - root) * reciprocal, 1)
-        return _log(factors[0] * factors[1] * factors[2] * factors[3]).sum()
+        factors = jnp.where(counted & (number != k), (others - root) * inverse, 1)
+        return log(factors[0] * factors[1] * factors[2] * factors[3]).sum()
 
     return _by_chunks(one, u)
 
@@ -114,7 +114,7 @@ def _cauchy(u: Modes, weights: tuple[Modes]) -> tuple[Modes]:
     u = lax.optimization_barrier(u)  # or XLA would store the gaps, to share them between calls
 
     def one(k: Array, root: Array) -> Array:
-        return (weights[0] / (u - root + 1e150 * (jnp.arange(len(u)) == k))).sum()
+        return (weights[0] * reciprocal(u - root + 1e150 * (np.arange(len(u)) == k))).sum()
 
     return (_by_chunks(one, u),)
 
@@ -127,6 +127,6 @@ def _cauchy_transposed(u: Modes, weights: tuple[Modes]) -> tuple[Modes]:
 def _log_gaps_jvp(primals: tuple, tangents: tuple) -> tuple[Modes, Modes]:
     """By hand, so that no table of all pairs is stored."""
     (u, among), change = primals, tangents[0]
-    relative = among * change / u
+    relative = among * change * reciprocal(u)
     pulled = u * linear.apply(_cauchy, _cauchy_transposed, u, [relative], [relative])[0]
     return log_gaps(u, among), pulled - change * _cauchy(u, (among.astype(u.dtype),))[0]

@@ -22,8 +22,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
-from jfluid.numerics.phasors import size_of
-from jfluid.numerics.products import product
+from jfluid.numerics.phasors import reciprocal, size_of
+from jfluid.numerics.products import product, stored
+from jfluid.numerics.tracing import any_in_batch
 
 Matrix = Inexact[Array, "states states"]
 Vector = Inexact[Array, " states"]
@@ -53,18 +54,17 @@ def stack(up: Bool[Array, " states"], outer: Slab, inner: Slab) -> tuple[Slab, M
     the slab that it enters from between them.
     """
     crossing = up[:, None] == up
-    middle = product(jnp.where(crossing, outer.passage, 0), bounces(up, inner))
-    passage = jnp.where(crossing, 0, outer.passage)
-    passage += product(middle, jnp.where(crossing, inner.passage, 0))
+    middle = stored(product(jnp.where(crossing, outer.passage, 0), bounces(up, inner)))
+    turning, onward = jnp.where(crossing, 0, outer.passage), jnp.where(crossing, inner.passage, 0)
     killed = outer.killed + (middle * inner.killed).sum(1)
     # Restoring the row sums stops each doubling from doubling the error of a thin slab.
-    total = passage.sum(1) + killed
-    return Slab(passage / total[:, None], killed / total), middle
+    share = reciprocal((turning + middle * onward.sum(1)).sum(1) + killed)
+    return Slab((turning + product(middle, onward)) * share[:, None], killed * share), middle
 
 
 def _step_length(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> Float[Array, ""]:
     """Any h > 0 gives the same Y. This one keeps a real slab non-negative, or converges fastest."""
-    lengths = net / jnp.abs(off_diagonal(links).sum(1) + sums)
+    lengths = net / size_of(off_diagonal(links).sum(1) + sums)
     usable = (net > 0) & (lengths < jnp.inf)
     h = jnp.where(usable, lengths, jnp.inf).min()
     if jnp.iscomplexobj(sums):
@@ -100,7 +100,7 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
         left = jnp.where(rising, size, 0).sum()
         if jnp.iscomplexobj(sums):
             left *= jnp.where(falling, size, 0).sum()
-        return (left > _NEGLIGIBLE) & (state[1] < _MOST_ITERATIONS)
+        return any_in_batch(left > _NEGLIGIBLE) & (state[1] < _MOST_ITERATIONS)
 
     def double(state: tuple[Slab, Array]) -> tuple[Slab, Array]:
         return stack(up, state[0], state[0])[0], state[1] + 1
@@ -122,8 +122,8 @@ def _stein(left: Matrix, right: Matrix, constant: Matrix) -> Matrix:
     """X = left X right + constant, by Smith's doubling."""
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        size = jnp.abs(state[0]).sum() * jnp.abs(state[1]).sum()
-        return (size > _NEGLIGIBLE) & (state[3] < _MOST_ITERATIONS)
+        size = size_of(state[0]).sum() * size_of(state[1]).sum()
+        return any_in_batch(size > _NEGLIGIBLE) & (state[3] < _MOST_ITERATIONS)
 
     def double(state: tuple) -> tuple:
         f, g, x, count = state
@@ -147,7 +147,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     a, speed = -assemble(links, sums), jnp.where(up, 1, -net)[:, None]
     u = climbing(a, net, y)[1]
-    b = a + speed * product(y, a / jnp.where(up, net, 1)[:, None])
+    b = a + speed * product(y, a * (1 / jnp.where(up, net, 1))[:, None])
     b = jnp.where(up[:, None] | up, 0, b)
 
     # Cayley's transform turns this Sylvester equation into a Stein equation.

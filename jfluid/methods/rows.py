@@ -27,9 +27,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import batch, linear, poisson, tiles
-from jfluid.numerics.arrays import ByState, ByTime
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime
 from jfluid.numerics.tiles import Count, Slice, Tiled, Tiling, at, put
 
+COPIES = 8
+"""With its scratch, its powers and its tiles' slack, a row is held about this many times over."""
+
+_CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
 _LEAST_SLICE = 1500  # numbers; a turn of a loop costs as much as a few hundred of them
 _LEAST_TILE = 24  # points; carrying a result across the lanes costs as much as about five
 _LANE_UNIT = 6  # so that 1, 2 or 3 triangles leave no lane idle
@@ -56,8 +60,8 @@ class Extent(NamedTuple):
     """How far the rows go, and which way."""
 
     rows: Count
-    widths: Int[Array, " epochs"]  # the triangles that each epoch needs, which never rise
-    complement: Bool[Array, ""] = np.False_  # αPⁿ enters at the top, and not at the bottom
+    widths: Int[AnyArray, " epochs"]  # the triangles that each epoch needs, which never rise
+    complement: Bool[AnyArray, ""] = np.False_  # αPⁿ enters at the top, and not at the bottom
     settle: Float[Array, "2"] | None = None  # rtol and atol of section 3's tests, if they are on
 
 
@@ -97,8 +101,8 @@ class _Epoch(NamedTuple):
 
 
 def epoch_of(cells: int) -> int:
-    """About √cells / 2 rows, which keeps both the idle points and the stored rows few."""
-    return max(2 ** (cells.bit_length() // 2 - 1), 8)
+    """Up to √cells rows, which keeps both the idle points and the stored rows few."""
+    return max(2 ** ((cells.bit_length() - 1) // 2), 8)
 
 
 def solve(
@@ -109,17 +113,21 @@ def solve(
     states, count = model.gain.shape
     sums = len(means) * (states if room.by_state else 1)
     shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
-    result = Result(*(jax.ShapeDtypeStruct(shape, float) for shape in shapes))
+    result = Result._make(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
 
     def forward(shared: tuple, constants: tuple, x: _Varied) -> Result:
-        return _Sweeper(room, *shared, *constants, x).forward()
+        return _Sweeper(room, shared, constants, x).forward()
 
     def backward(shared: tuple, constants: tuple, x: _Varied, weights: Result) -> _Varied:
-        return _Sweeper(room, *shared, *constants, x).backward(weights)
+        return _Sweeper(room, shared, constants, x).backward(weights)
 
+    numbers = COPIES * (states + sums) * room.area
+    kept = 2 * (len(extent.widths) + room.cells // len(extent.widths)) * states * room.area
+    models = _CPU_LINES / states
+    chunks = batch.chunk_of(numbers, models), batch.chunk_of(numbers + kept, models / 4)
     both = linear.reversible(
-        lambda fixed, x: batch.last(forward, result, *fixed, x),
-        lambda fixed, x, weights: batch.last(backward, x, *fixed, x, weights),
+        lambda fixed, x: batch.last(forward, result, chunks[0], *fixed, x),
+        lambda fixed, x, weights: batch.last(backward, x, chunks[1], *fixed, x, weights),
     )
     return both(((chain.other, extent), (model.up, lax.stop_gradient(model.ratio))), x)
 
@@ -127,9 +135,8 @@ def solve(
 class _Sweeper:
     """One batch's run."""
 
-    def __init__(
-        self, room: Room, other: Array | None, extent: Extent, up: Array, ratio: Array, x: _Varied
-    ) -> None:
+    def __init__(self, room: Room, shared: tuple, constants: tuple, x: _Varied) -> None:
+        (other, extent), (up, ratio) = shared, constants
         self.room, self.chain, self.extent, self.x = room, Uniformized(other, x.into), extent, x
         self.model = Triangles(up, ratio - (x.gain - lax.stop_gradient(x.gain)), x.gain)
         self.states, self.count, self.size = x.gain.shape

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.numerics.arrays import AnyArray, Number, Times
+from jfluid.numerics.arrays import AnyArray, ByTime, Times
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record
 
@@ -122,6 +122,6 @@ class Solution(Record):
         """P(X = ∞)."""
         raise NotImplementedError
 
-    def only_at(self, times: Times, seconds: Number) -> "Solution":
+    def only_at(self, times: Times, seconds: ByTime) -> "Solution":
         """The same law. Work that waits for a question is done at these times, so long each."""
         return self

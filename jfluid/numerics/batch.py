@@ -1,11 +1,14 @@
-"""Computing with the batch on the last axis.
+"""Computing a batch in chunks, and with the batch on the last axis.
 
 `vmap` puts the batch first, which leaves a small model's short axes for the vector registers. With
-the batch last, each operation is one long, contiguous loop.
+the batch last, each operation is one long, contiguous loop. Chunks keep that loop in a CPU's
+caches, and a large batch in a GPU's memory. Each chunk's loops end with its own slowest element.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,37 +18,69 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics.trees import flattened, hoisted
+
+T = TypeVar("T")
+
 MOST_UNROLLED = 24
 """The terms of a sum that are written out. More take long to compile."""
 
-_CPU_CHUNK = 128  # elements; enough for long loops, and few enough to stay in the caches
+_CACHED, _ON_A_GPU = 2**20, 2**27  # numbers: a CPU core's share of the caches, and a gigabyte
 
 
-def last(f: Callable[..., PyTree], like: PyTree, shared: PyTree, *each: PyTree) -> PyTree:
+class Chunk(NamedTuple):
+    """The most elements of a batch that are done at once."""
+
+    on_cpu: int
+    on_gpu: int
+
+
+def chunk_of(numbers: float, on_cpu: float | None = None) -> Chunk:
+    """For elements that each hold so many numbers at once."""
+    most = on_cpu or _CACHED / numbers, _ON_A_GPU / numbers
+    return Chunk(*(2 ** math.floor(math.log2(max(min(n, most[1]), 1))) for n in most))
+
+
+def last(
+    f: Callable[..., PyTree], like: PyTree, chunk: Chunk, shared: PyTree, *each: PyTree
+) -> PyTree:
     """`f(shared, *each)` for an f whose `each` and results end in a batch axis.
 
     The results have the shapes of `like`. `shared` holds the bounds of loops, so a batch gets their
     maximum. f is traced only when the whole batch is known. Only forward mode works.
     """
-    (bounds, outer), (arrays, inner) = jax.tree.flatten(shared), jax.tree.flatten(each)
-    results, structure = jax.tree.flatten(like)
+    (bounds, outer), (arrays, inner) = flattened(shared), flattened(each)
+    results, rebuilt = flattened(like)
 
     def flat(bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
-        return jax.tree.leaves(f(outer.unflatten(bounds), *inner.unflatten(arrays)))
+        return jax.tree.leaves(f(outer(bounds), *inner(arrays)))
 
     types = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in results)
-    return structure.unflatten(
-        _last.bind(*bounds, *arrays, f=flat, count=len(bounds), types=types, axes=0)
-    )
+    options = {"f": flat, "count": len(bounds), "types": types, "axes": 0, "chunk": chunk}
+    return rebuilt(_last.bind(*bounds, *arrays, **options))
+
+
+def in_chunks(f: Callable[[], T], numbers: float) -> T:
+    """`f()`, which holds so many numbers at once. Under `vmap`, a chunk is done at a time."""
+    run, closed, like = hoisted(f)
+
+    def mapped(_: None, closed: list[Array]) -> T:
+        if closed[0].shape[-1] == 1:  # nothing to map, so nothing to trace again
+            return jax.tree.map(lambda a: a[..., None], run([a[..., 0] for a in closed]))
+        return jax.vmap(run, -1, -1)(closed)
+
+    return last(mapped, like, chunk_of(numbers), None, closed)
 
 
 def _evaluate(
-    chunk: int | None, *arrays: Array, f: Callable, count: int, types: tuple, axes: int
+    is_cpu: bool, *arrays: Array, f: Callable, count: int, types: tuple, axes: int, chunk: Chunk
 ) -> list[Array]:
-    """All the arrays begin with the batch's `axes`. A chunk of it is done at a time."""
-    shape = arrays[0].shape[:axes]
-    size = int(np.prod(shape))
-    turns = -(-size // (chunk or size))
+    """All the arrays begin with the batch's `axes`."""
+    size = math.prod(arrays[0].shape[:axes])
+    if not size:
+        return [jnp.zeros(t.shape, t.dtype) for t in types]
+    turns = -(-size // (chunk.on_cpu if is_cpu else chunk.on_gpu))
     index = np.minimum(np.arange(turns * -(-size // turns)), size - 1).reshape(turns, -1)
     flat = [a.reshape(size, *a.shape[axes:]) for a in arrays]
     chunks = [
@@ -53,16 +88,14 @@ def _evaluate(
     ]
 
     def one(chunk: list[Array]) -> list[Array]:
-        results = f(
-            [a.max(0) for a in chunk[:count]], [jnp.moveaxis(a, 0, -1) for a in chunk[count:]]
-        )
+        bounds, each = chunk[:count], chunk[count:]
+        results = f([a.max(0) for a in bounds], [jnp.moveaxis(a, 0, -1) for a in each])
         return [jnp.moveaxis(a, -1, 0) for a in results]
 
-    results = (
-        one([a[0] for a in chunks])
-        if turns == 1
-        else [lax.collapse(a, 0, 2) for a in lax.map(one, chunks)]
-    )
+    if turns == 1:
+        results = one([a[0] for a in chunks])
+    else:
+        results = [lax.collapse(a, 0, 2) for a in lax.map(one, chunks)]
     return [a[:size].reshape(t.shape) for a, t in zip(results, types, strict=True)]
 
 
@@ -90,7 +123,7 @@ def _jvp(
     f: Callable,
     count: int,
     types: tuple,
-    axes: int,
+    **rest: object,
 ) -> tuple:
     varied = [i for i, t in enumerate(tangents[count:]) if not isinstance(t, ad.Zero)]
 
@@ -103,7 +136,7 @@ def _jvp(
         return jax.tree.leaves(jax.jvp(of_varied, [values[i] for i in varied], list(changes)))
 
     changes = (tangents[count + i] for i in varied)
-    results = _last.bind(*primals, *changes, f=both, count=count, types=2 * types, axes=axes)
+    results = _last.bind(*primals, *changes, f=both, count=count, types=2 * types, **rest)
     return results[: len(types)], results[len(types) :]
 
 
@@ -113,14 +146,14 @@ _last.def_impl(
     lambda *arrays, **options: jax.jit(functools.partial(_last.bind, **options))(*arrays)
 )
 _last.def_abstract_eval(lambda *arrays, types, **_: list(types))
-for _platform, _chunk in ((None, None), ("cpu", _CPU_CHUNK)):
-    _rule = mlir.lower_fun(functools.partial(_evaluate, _chunk), multiple_results=True)
+for _platform in (None, "cpu"):
+    _rule = mlir.lower_fun(functools.partial(_evaluate, _platform == "cpu"), multiple_results=True)
     mlir.register_lowering(_last, _rule, _platform)
 ad.primitive_jvps[_last] = _jvp
 batching.primitive_batchers[_last] = _batch
 
 
-def contract(a: Array, b: Array) -> Array:
+def contract(a: AnyArray, b: AnyArray) -> Array:
     """Σ_k a[k] b[k]. XLA is slow to sum along a leading axis, and fast on the terms written out."""
     if not 0 < len(a) <= MOST_UNROLLED:
         return (a * b).sum(0)

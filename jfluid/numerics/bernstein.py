@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.numerics import poisson
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.loops import bounded_while
 
-_TERMS_AT_ONCE = 16  # between two tests of whether to go on
+_TERMS_AT_ONCE = 24  # between two tests of whether to go on
 
 
 def basis(
@@ -25,7 +26,7 @@ def basis(
 
 def value_and_slope(
     coefficients: Float[Array, "k polynomials"],
-    which: Int[Array, "*b"],
+    which: Int[AnyArray, "*b"],
     degree: Int[Array, "*b"],
     y: Float[Array, "*b"],
     rest: Float[Array, "*b"],
@@ -35,21 +36,20 @@ def value_and_slope(
     Both are means under the binomial weights of degree − 1. A running mean needs only each weight's
     share of those so far, which cannot overflow, and takes no exponential.
     """
-    following = jnp.pad(coefficients[1:], [(0, 1), (0, 0)])
 
     def term(state: tuple, _: None) -> tuple[tuple, None]:
-        k, share, kept, value, slope = state
-        here, after = (a.at[k, which].get(mode="clip") for a in (coefficients, following))
+        k, here, share, kept, value, slope = state
+        after = coefficients.at[k + 1, which].get(mode="clip")
         value = kept * value + share * (rest * here + y * after)
         slope = kept * slope + share * (after - here)
         new, old = share * jnp.maximum(degree - 1 - k, 0) * y, (k + 1) * rest + 1e-300
-        return (k + 1, new / (new + old), old / (new + old), value, slope), None
+        return (k + 1, after, new / (new + old), old / (new + old), value, slope), None
 
     zero = jnp.zeros(which.shape)
     *_, value, slope = bounded_while(
         lambda state: state[0] < degree,
         lambda state: lax.scan(term, state, length=_TERMS_AT_ONCE)[0],
-        (np.int64(0), zero + 1, zero, zero, zero),
+        (np.int64(0), coefficients[0, which], zero + 1, zero, zero, zero),
         -(-len(coefficients) // _TERMS_AT_ONCE),
     )
     return value, degree * slope
@@ -57,7 +57,7 @@ def value_and_slope(
 
 def elevate(coefficients: Float[Array, "k *b"], degree: Int[Array, ""]) -> Float[Array, "k *b"]:
     """The same polynomial, given in degree − 1, written in `degree`: a convex combination."""
-    k, n = np.arange(len(coefficients)), jnp.maximum(degree, 1)
+    k, n = jnp.arange(len(coefficients)), jnp.maximum(degree, 1)
     before = jnp.concatenate([jnp.zeros_like(coefficients[:1]), coefficients[:-1]])
     return ((k / n) * before.T + (jnp.maximum(n - k, 0) / n) * coefficients.T).T
 

@@ -6,16 +6,17 @@ applied by the binary digits of x / h. For a generator nothing is subtracted.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfluid.numerics.loops import bounded_while
-from jfluid.numerics.products import as_real, product
+from jfluid.numerics.phasors import size_of
+from jfluid.numerics.products import WIDE, as_real, product, stored
 
 _STEP = 1 / 4  # in units of the norm
 _ORDER = 12
-_MOST_DOUBLED = 32  # a complex matrix this small is quicker as a real one of twice the size
-_SQUARINGS_AT_ONCE = 8
+_SQUARINGS_AT_ONCE = 4
 _MOST_SQUARINGS = 88
 
 
@@ -30,38 +31,50 @@ def action(
     If the matrix is a generator, `stochastic` restores each power's row sums to 1. Without
     that, every squaring would double the error, which ruins stiff matrices.
     """
-    size = len(matrix)
-    if jnp.iscomplexobj(matrix) and size <= _MOST_DOUBLED:
-        parts = action(as_real(matrix), jnp.append(vector.real, vector.imag), x)
-        return lax.complex(parts[:size], parts[size:])
-    norm = lax.stop_gradient(jnp.abs(matrix).sum(1).max()) * (0.5 if stochastic else 1.5)
+    size, is_complex = len(matrix), jnp.iscomplexobj(matrix)
+    norm = size_of(matrix).sum(1).max() * (0.5 if stochastic else 1.5)
     rate = jnp.ldexp(1.0, jnp.frexp(jnp.maximum(norm, 1e-200))[1])  # so that x splits exactly
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    jump = identity + matrix / rate
     steps = jnp.minimum(x * (rate / _STEP), 2.0 ** (_MOST_SQUARINGS - 1))
     whole = jnp.floor(lax.stop_gradient(steps))
-    rest = steps - whole
+    rest, jump = steps - whole, _STEP * jnp.eye(size) + matrix * (_STEP / rate)
+    if is_complex:  # the columns of a real part stacked over an imaginary one
+        jump, vector = as_real(stored(jump)), jnp.append(vector.real, vector.imag)
 
-    def term(sums: tuple, m: Array) -> tuple[tuple, Array]:
-        """The next term of the series, for the matrix and for the vector."""
-        last, total = sums
-        last = product(jump, last) * (_STEP / m)
-        return (last, total + last[:, :-1]), last[:, -1]
+    # The matrix and the vectors share one table, so that each step is one wide product.
+    def table_of(power: Array, values: Array) -> Array:
+        used = size + values.shape[1]
+        spare = np.zeros((len(power), max(-used % WIDE, 2 * WIDE - used)))
+        return jnp.hstack([power, values, spare])
 
-    def square(state: tuple, _: None) -> tuple[tuple, None]:
-        power, values, digits = state
-        higher = jnp.floor(digits / 2)
-        power = power / power.sum(1, keepdims=True) if stochastic else power
-        values = jnp.where(digits > 2 * higher, product(power, values), values)
-        return (product(power, power), values, higher), None
+    def term(table: Array, m: Array) -> tuple[Array, Array]:
+        """A step of Horner's rule for the matrix, and the next term for the vector."""
+        is_power = np.arange(table.shape[1]) < size
+        share = jnp.where(is_power, 1 / (_ORDER + 1 - m), 1 / m)
+        table = np.eye(len(table), len(is_power)) * is_power + product(jump, table) * share
+        return table, table[:, size]
 
-    start = jnp.column_stack([identity, vector]), identity
-    (_, power), terms = lax.scan(term, start, jnp.arange(1.0, _ORDER + 1))
+    def square(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        (table, digits), higher = state, jnp.floor(state[1] / 2)
+        is_power, power = np.arange(table.shape[1]) < size, table[:, :size]
+        if is_complex:
+            power = jnp.hstack([power, jnp.vstack([-power[size:], power[:size]])])
+        if stochastic:
+            total = power.sum(1, keepdims=True)
+            power, table = power / total, table / jnp.where(is_power, total, 1)
+        return (
+            jnp.where(is_power | (digits > 2 * higher), product(power, table), table),
+            higher,
+        ), None
+
+    start = table_of(jnp.eye(len(vector), size), vector[:, None])
+    series, terms = lax.scan(term, start, jnp.arange(1.0, _ORDER + 1))
     shares = jnp.stack([rest**m for m in range(1, _ORDER + 1)])
-    values = (vector[:, None] + terms.T @ shares) * jnp.exp(-rest * _STEP)
-    return bounded_while(
-        lambda state: state[2] > 0,
+    values = (vector[:, None] + product(terms.T, shares)) * jnp.exp(-rest * _STEP)
+    table = table_of(series[:, :size] * np.exp(-_STEP), values)
+    values = bounded_while(
+        lambda state: state[1] > 0,
         lambda state: lax.scan(square, state, length=_SQUARINGS_AT_ONCE)[0],
-        (power * jnp.exp(-_STEP), values, whole),
+        (table, jnp.pad(whole, (size, table.shape[1] - size - len(x)))),
         _MOST_SQUARINGS // _SQUARINGS_AT_ONCE,
-    )[1]
+    )[0][:, size : size + len(x)]
+    return lax.complex(values[:size], values[size:]) if is_complex else values

@@ -27,12 +27,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from jfluid.numerics.loops import bounded_while
+from jfluid.numerics import phasors
+from jfluid.numerics.loops import adaptive_sum
+from jfluid.numerics.tracing import any_in_batch
 
 Values = Float[Array, " points"]
-AtNodes = Callable[[Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
+AtNodes = Callable[[PyTree, Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
 
 BLOCK = 48
 """The nodes that are evaluated together. A smooth function needs one block."""
@@ -42,6 +44,16 @@ _LENGTHS = 2.0 ** np.arange(8)
 _MOST_DAMPING = 400.0
 _DENSITY, _DENSE_DAMPING = 8.0, 36.0
 _JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
+
+
+class Task(NamedTuple):
+    """The inversion of one model's transform at one time."""
+
+    model: PyTree
+    t: Float[Array, ""]
+    offset: Values  # added to f, and so part of the size that rtol is relative to
+    wanted: Bool[Array, " points"]
+    blocks: Float[Array, ""]  # the most that it may take
 
 
 class _Round(NamedTuple):
@@ -57,11 +69,20 @@ class _Round(NamedTuple):
     probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
 
+class _Choice(NamedTuple):
+    """The blocks that were taken, and those from which each point has its value."""
+
+    blocks: Float[Array, "blocks 3"]  # A, l, and the place in the series
+    first: Values
+    length: Values
+    error: Values
+
+
 class _Progress(NamedTuple):
     round: _Round
-    value: Values
-    error: Values
-    blocks_left: Float[Array, ""]
+    series: Values
+    choice: _Choice
+    count: Float[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -71,62 +92,89 @@ def _fresh(damping: Array, density: Array, fewest: Array, most: Array, like: Val
     return _Round(damping, density, lengths, jnp.zeros(()), *sums)
 
 
-def _add_block(transform: AtNodes, t: Array, now: _Round) -> _Round:
-    k = now.taken * BLOCK + np.arange(BLOCK) - len(_PROBES)
-    n, probe = now.lengths[:, None] * BLOCK - len(_PROBES), np.resize(_PROBES, BLOCK) * now.damping
-    nodes = jnp.where(k < 0, probe, now.damping / 2 + 1j * np.pi * k) / (t * now.density)
-    values, noise = transform(nodes)
-    probes = jnp.abs(lax.stop_gradient(nodes[:, None] * values)[: len(_PROBES)])
+def _block(
+    transform: AtNodes, task: Task, damping: Array, density: Array, place: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The k of a block, the terms of the series and their noise, and σ F(σ) at its first nodes."""
+    k, span = place * BLOCK + np.arange(BLOCK) - len(_PROBES), task.t * density
+    nodes = jnp.where(k < 0, np.resize(_PROBES, BLOCK) * damping, damping / 2 + 1j * np.pi * k)
+    values, noise = transform(task.model, nodes := nodes * (1 / span))
+    probes = jnp.abs((nodes[:, None] * values)[: len(_PROBES)].real)
+    scale = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1)) * jnp.exp(damping / (2 * density)) / span
+    turned = scale * lax.complex(*phasors.cos_and_sin(np.pi * (k / density % 2)))
+    return k, turned[:, None] * values, scale[:, None] * noise, probes
 
-    width = n / 18
-    centres = (n - 6.8 * width) * np.array([[[1.0]], [[0.7]]])
-    terms = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1))
-    wide, narrow = erfc((k - centres) / (width * np.sqrt(2))) / 2 * terms
-    values *= jnp.exp(1j * np.pi * (k / now.density % 2))[:, None]
-    scale = jnp.exp(now.damping / (2 * now.density)) / (t * now.density)
+
+def _filter(k: Float[Array, " nodes"], lengths: Array, share: float = 1.0) -> Array:
+    """The weights of the terms, on (lengths, nodes). A share below 1 ends the series sooner."""
+    width = (lengths[:, None] * BLOCK - len(_PROBES)) / 18
+    return erfc((k / width - share * 11.2) / np.sqrt(2)) / 2
+
+
+def _add_block(transform: AtNodes, task: Task, now: _Round) -> _Round:
+    k, terms, noise, probes = _block(transform, task, now.damping, now.density, now.taken)
+    wide, narrow = _filter(k, now.lengths, np.array([[[1.0]], [[0.7]]]))
     return now._replace(
         taken=now.taken + 1,
-        series=now.series + scale * (wide @ values.real),
-        change=now.change
-        + lax.stop_gradient(scale) * ((wide - narrow) @ lax.stop_gradient(values)),
-        rounding=now.rounding + lax.stop_gradient(scale * (wide @ noise)),
+        series=now.series + wide @ terms.real,
+        change=now.change + lax.complex(*((wide - narrow) @ a for a in (terms.real, terms.imag))),
+        rounding=now.rounding + wide @ noise,
         probes=jnp.where(now.taken == 0, probes, now.probes),
     )
 
 
 def invert(
     transform: AtNodes,
-    t: Float[Array, ""],
-    offset: Values,
-    wanted: Bool[Array, " points"],
+    task: Task,
     rtol: float,
-    atol: Array | float,
-    blocks: Float[Array, ""],
+    atol: float,
     most_blocks: int,
+    numbers: float,
     falls: bool = False,
 ) -> tuple[Values, Values]:
-    """offset + f(t), and its error. `transform` gives F at a block of nodes, and F's noise.
-    It takes at most `blocks` of them, which is at most `most_blocks`.
+    """offset + f(t), and its error. `task.blocks` is at most `most_blocks`.
 
-    If f `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
+    `transform(model, nodes)` gives F and its noise, and holds so many `numbers` at once. If f
+    `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
     """
 
+    def term(task: Task, choice: _Choice, i: Array) -> Values:
+        k, terms, _, _ = _block(transform, task, *choice.blocks[i])
+        is_used = (choice.first <= i) & (i < choice.first + choice.length)
+        return jnp.where(is_used, (_filter(k, choice.length) * terms.real.T).sum(1), 0)
+
+    def search(task: Task) -> tuple[Values, Array, _Choice]:
+        return _search(transform, task, rtol, atol, most_blocks, falls)
+
+    series, choice = adaptive_sum(search, term, task, numbers)
+    return task.offset + series, choice.error
+
+
+def _search(
+    transform: AtNodes, task: Task, rtol: float, atol: float, most_blocks: int, falls: bool
+) -> tuple[Values, Float[Array, ""], _Choice]:
     def step(state: _Progress) -> _Progress:
-        now = _add_block(transform, t, state.round)
+        old, count, now = state.choice, state.count + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
         series, change, rounding = now.series[index], now.change[index], now.rounding[index]
         truncation = _JUMP_FACTOR * jnp.abs(change)
         growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
         aliasing = 2 * (growth[:, None] * now.probes).min(0)
         if falls:
-            aliasing = lax.stop_gradient(2 * jnp.exp(-now.damping) * jnp.abs(series))
+            aliasing = 2 * jnp.exp(-now.damping) * jnp.abs(series)
         error, is_whole = truncation + aliasing + rounding, now.taken == now.lengths[index]
-        better = is_whole & (error < state.error)
-        value = jnp.where(better, offset + series, state.value)
-        error = jnp.where(better, error, state.error)
+        series, *best = (
+            jnp.where(is_whole & (error < old.error), a, b)
+            for a, b in zip(
+                (series, count - now.taken, now.taken, error), (state.series, *old[1:]), strict=True
+            )
+        )
+        block = jnp.stack([now.damping, now.density, state.round.taken])
+        is_this = np.arange(most_blocks)[:, None] == state.count
+        choice = _Choice(jnp.where(is_this, block, old.blocks), *best)
 
-        allowed = atol + rtol * jnp.abs(lax.stop_gradient(value))
-        missed, left = wanted & ~(error <= allowed), state.blocks_left - 1
+        allowed = atol + rtol * jnp.abs(task.offset + series)
+        missed, left = task.wanted & ~(choice.error <= allowed), task.blocks - count
         aliased = missed & (aliasing > jnp.maximum(allowed / 3, rounding))
         coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * rounding))
         longer = ~is_whole | ((coarse & ~aliased).any() & (now.taken < now.lengths[-1]))
@@ -139,14 +187,15 @@ def invert(
         thicken = fallen.any() & ~damp & (now.density == 1) & (left >= _DENSITY)
         damping = jnp.where(thicken, _DENSE_DAMPING, damping)
         density = jnp.where(thicken, _DENSITY, now.density)
-        following = _fresh(damping, density, jnp.maximum(density, 2), left, value)
+        following = _fresh(damping, density, jnp.maximum(density, 2), left, series)
         now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
-        new = _Progress(now, value, error, left, longer | damp | thicken)
+        new = _Progress(now, series, choice, count, (longer | damp | thicken) & (left > 0))
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
-    first = _fresh(damping, jnp.ones(()), jnp.ones(()), blocks, offset)
-    unknown = jnp.full_like(offset, jnp.inf)
-    start = _Progress(first, jnp.zeros_like(offset), unknown, blocks, wanted.any())
-    end = bounded_while(lambda state: state.going, step, start, most_blocks)
-    return end.value, end.error
+    zero = jnp.zeros_like(task.offset)
+    first = _fresh(damping, jnp.ones(()), jnp.ones(()), task.blocks, zero)
+    choice = _Choice(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero + jnp.inf)
+    start = _Progress(first, zero, choice, jnp.zeros(()), task.wanted.any())
+    end = lax.while_loop(lambda state: any_in_batch(state.going), step, start)
+    return end.series, (end.choice.first + end.choice.length).max(), end.choice

@@ -13,6 +13,8 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jfluid.numerics.trees import flattened
+
 Map = Callable[[PyTree, PyTree], tuple[Array, ...]]
 
 
@@ -21,7 +23,7 @@ class _Pair:
     forward: Map
     backward: Map
     fixed: jax.tree_util.PyTreeDef  # the structure of the arguments in which the map is not linear
-    types: tuple[tuple[jax.core.ShapedArray, ...], ...]  # of what `forward` and `backward` give
+    types: tuple[tuple[jax.core.AbstractValue, ...], ...]  # of what `forward` and `backward` give
     batches: tuple[tuple[int | None, ...], ...] = ()  # for each vmap, the axes of those arguments
 
     def __call__(self, *arrays: Array) -> list[Array]:
@@ -61,12 +63,12 @@ def reversible(f: Callable[..., PyTree], pull: Callable[..., PyTree]) -> Callabl
         return curved(fixed, both[0], weights, both[1])[::-1]
 
     def pull_of_pull(fixed: PyTree, both: tuple, change: PyTree) -> tuple:
-        return curved(fixed, *both, change)[1], push(fixed, both[0], change)
+        return curved(fixed, both[0], both[1], change)[1], push(fixed, both[0], change)
 
-    def flat(function: Callable, its_pull: Callable, given: jax.tree_util.PyTreeDef) -> Map:
+    def flat(function: Callable, its_pull: Callable, given: Callable) -> Map:
         def run(point: tuple, leaves: tuple[Array, ...]) -> tuple[Array, ...]:
             inner = reversible(lambda fixed, both: function(fixed, *both), its_pull)
-            return tuple(jax.tree.leaves(inner(point[0], (point[1], given.unflatten(leaves)))))
+            return tuple(jax.tree.leaves(inner(point[0], (point[1], given(leaves)))))
 
         return run
 
@@ -75,9 +77,9 @@ def reversible(f: Callable[..., PyTree], pull: Callable[..., PyTree]) -> Callabl
     @value.defjvp
     def derivative(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         result = value(*primals)
-        (changes, taken), (like, given) = map(jax.tree.flatten, (tangents[1], result))
+        (changes, taken), (like, given) = map(flattened, (tangents[1], result))
         maps = flat(push, pull_of_push, taken), flat(pull, pull_of_pull, given)
-        return result, given.unflatten(apply(*maps, primals, changes, like))
+        return result, given(apply(*maps, primals, changes, like))
 
     return value
 

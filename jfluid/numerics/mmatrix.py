@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jfluid.numerics.phasors import reciprocal
 from jfluid.numerics.products import product
 
 _BLOCK = 32
@@ -38,9 +39,9 @@ def _eliminate(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inex
     def step(k: Array, table: Array) -> Array:
         row = lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
         column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
-        row = jnp.where(columns == k, 1, row) / jnp.where(columns > k, row, 0).sum()
-        updated = jnp.where(columns == k, 0, table) + column * row
-        return jnp.where(columns[:n, None] == k, row, updated)
+        is_row, is_column = columns[:n, None] == k, columns == k
+        row = jnp.where(is_column, 1, row) * reciprocal(jnp.where(columns > k, row, 0).sum())
+        return jnp.where(is_row | is_column, 0, table) + jnp.where(is_row, 1, column) * row
 
     return lax.fori_loop(0, n, step, jnp.column_stack([links, sums]))[:, :n]
 

@@ -6,7 +6,10 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jfluid.numerics import linear
 
-_TINY = 5
+# The most terms that are quicker written out than in XLA's own product.
+_TINY, _TINY_COMPLEX, _TINY_IF_WIDE = 5, 8, 12
+WIDE = 8
+"""Products are quickest when the columns are a multiple of this, which fills the registers."""
 
 
 @jax.custom_jvp
@@ -19,13 +22,20 @@ def _tangent(factors: tuple[Array, Array], changes: tuple[Array, Array]) -> tupl
 
 
 def _cotangent(factors: tuple[Array, Array], weights: tuple[Array]) -> tuple[Array, Array]:
-    return (weights[0][:, None] * factors[1]).sum(-1), product(factors[0].T, weights[0])
+    (a, b), (weight,) = factors, weights
+    by_a = (weight[:, None] * b).sum(-1) if len(b) <= _TINY < b.shape[1] else product(weight, b.T)
+    return by_a, product(a.T, weight)
 
 
 @_written_out.defjvp
 def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     result = _written_out(*primals)
     return result, linear.apply(_tangent, _cotangent, primals, tangents, [result])[0]
+
+
+def stored(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """The same array. XLA would compute each entry again at each use, but never repeats a sum."""
+    return jnp.pad(a[None], [(0, 1)] + [(0, 0)] * a.ndim).sum(0)
 
 
 def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:
@@ -35,9 +45,10 @@ def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:
 
 def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     """a @ b. XLA is slow on batches of tiny matrices, and several times slower on complex ones."""
-    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and a.shape[1] > _TINY:
+    kinds, (terms, columns) = (jnp.iscomplexobj(a), jnp.iscomplexobj(b)), b.shape
+    if terms <= (_TINY_COMPLEX if any(kinds) else _TINY_IF_WIDE if columns % WIDE == 0 else _TINY):
+        return _written_out(*(c.astype(jnp.result_type(a, b)) for c in (a, b)))
+    if all(kinds):
         real = as_real(a) @ jnp.vstack([b.real, b.imag])
         return jax.lax.complex(real[: len(a)], real[len(a) :])
-    if a.shape[1] > _TINY or jnp.iscomplexobj(a) or jnp.iscomplexobj(b):
-        return a @ b
-    return _written_out(a, b)
+    return a @ b

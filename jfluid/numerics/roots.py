@@ -18,6 +18,7 @@ from jfluid.numerics.tracing import change_of
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
 
 _MAX_STEPS = 200
+_CLOSE = 1e-7
 
 
 class _Search(NamedTuple):
@@ -25,29 +26,34 @@ class _Search(NamedTuple):
     high: Float[Array, "*b"]  # f <= 0 here
     trial: Float[Array, "*b"]
     moves: Float[Array, "2 *b"]  # the lengths of the last two steps
+    before: Float[Array, "3 *b"]  # the last trial, its value, and the slope that led from it
     steps: Array
     is_open: Array
 
 
 @jax.jit
-def _advance(search: _Search, value: Array, slope: Array, low: Array, rtol: float) -> _Search:
-    x = search.trial
+def _advance(search: _Search, value: Array, low: Array, rtol: float) -> _Search:
+    x, (last, last_value, slope) = search.trial, search.before
+    # Between trials that are very close, a difference would be mostly noise.
+    slope = jnp.where(jnp.abs(x - last) < _CLOSE * x, slope, (value - last_value) / (x - last))
     below, above = jnp.where(value <= 0, search.low, x), jnp.where(value <= 0, x, search.high)
     # Aiming a little past the root closes the bracket from its other side.
-    newton = x - value / slope + jnp.where(value <= 0, -rtol, rtol) * x / 4
+    secant = x - value / slope + jnp.where(value <= 0, -rtol, rtol) * x / 4
     near, far = below - low, above - low
     stride = 2.0 ** (1 + search.steps / 2)
     halved = jnp.where(far > 4 * near, jnp.sqrt(near) * jnp.sqrt(far), (near + far) / 2)
     halved = jnp.where(jnp.isinf(far), near * stride, jnp.where(near > 0, halved, far / stride))
     shrinks = jnp.where(
         jnp.isinf(far),
-        newton - low < 1e3 * near * stride,
-        jnp.abs(newton - x) < search.moves[0] / 2,
+        secant - low < 1e3 * near * stride,
+        jnp.abs(secant - x) < search.moves[0] / 2,
     )
-    trial = jnp.where((newton > below) & (newton < above) & shrinks, newton, low + halved)
+    trial = jnp.where((secant > below) & (secant < above) & shrinks, secant, low + halved)
     moves = jnp.stack([search.moves[1], jnp.abs(trial - x)])
     is_open = (below < above * (1 - rtol)) & (trial < 1e200) & (search.steps < _MAX_STEPS)
-    new = _Search(below, above, trial, moves, search.steps + 1, is_open)
+    new = _Search(
+        below, above, trial, moves, jnp.stack([x, value, slope]), search.steps + 1, is_open
+    )
     return jax.tree.map(lambda a, b: jnp.where(search.is_open, a, b), new, search)
 
 
@@ -55,23 +61,25 @@ def first_crossing(
     f: Function,
     low: Float[Array, "*b"],
     guess: Float[Array, "*b"],
+    at_low: Float[Array, "*b"],
     rtol: float,
     wanted: Flags = True,
     on_host: bool = False,
 ) -> Float[Array, "*b"]:
     """The least x > low with f(x) <= 0, from above and within rtol; inf if there is none.
 
-    Newton's method on the derivative of f, inside a bracket. A step that leaves the bracket or
+    The secant method, from f(low) = `at_low`, inside a bracket. A step that leaves the bracket or
     fails to shrink is replaced by a bisection. NaN counts as positive. With `on_host`, the loop
     runs in Python, so f sees concrete values. The result has no derivative: see `follow`.
     """
 
     def step(search: _Search) -> _Search:
-        value, slope = jax.jvp(f, (search.trial,), (jnp.ones_like(search.trial),))
-        return _advance(search, *lax.stop_gradient((value, slope)), low, rtol)
+        return _advance(search, lax.stop_gradient(f(search.trial)), low, rtol)
 
     unknown, is_open = jnp.full_like(guess, jnp.inf), jnp.broadcast_to(wanted, guess.shape)
-    search = _Search(low, unknown, guess, jnp.stack([unknown] * 2), jnp.zeros_like(guess), is_open)
+    before = lax.stop_gradient(jnp.stack([low, at_low, unknown * jnp.nan]))
+    moves, steps = jnp.stack([unknown] * 2), jnp.zeros_like(guess)
+    search = _Search(low, unknown, guess, moves, before, steps, is_open)
     if not on_host:
         return lax.while_loop(lambda search: search.is_open.any(), step, search).high
     while search.is_open.any():

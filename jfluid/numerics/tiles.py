@@ -13,15 +13,17 @@ second pass adds what entered each tile. Nothing is subtracted.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jfluid.numerics.arrays import AnyArray
+
 T = TypeVar("T")
-Count = Int[Array, ""]
+Count: TypeAlias = Int[AnyArray, ""]
 Tiled = Float[Array, "length lines lanes batch"]
 Slice = Float[Array, "lines lanes batch"]
 Ends = Float[Array, "2 lines batch"]

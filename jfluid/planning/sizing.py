@@ -190,7 +190,7 @@ def _least(
     jumps: Float[Array, " jumps"],
     at_low: Number | float = 0.0,
 ) -> Number:
-    """The least size that meets the target, by Newton's method on the logarithm of the measure.
+    """The least size that meets the target, by the secant method on the logarithm of the measure.
 
     `search` is a lower bound and a guess, `jumps` are the sizes at which the measure may jump,
     and `at_low` is the answer if the lower bound meets the target.
@@ -206,8 +206,9 @@ def _least(
 
     margin = _margin(goal, design(inputs, guess)[0])
     on_host = not is_tracing() and not is_hidden(fixed, aim, fixed_goal.t, fixed_goal.initial)
-    is_enough = excess(low) <= 0
-    root = roots.first_crossing(excess, low, guess, margin / 2, ~is_enough, on_host)
+    at_start = excess(low)
+    is_enough = at_start <= 0
+    root = roots.first_crossing(excess, low, guess, at_start, margin / 2, ~is_enough, on_host)
     if on_host and not is_enough and root == np.inf:
         raise ValueError(f"Nothing meets the target {aim:g}: the {goal.name} never falls that far.")
     size = lax.stop_gradient(jnp.where(is_enough | (root == jnp.inf), guess, root))

@@ -108,7 +108,7 @@ def _pruned(name: str, module: ModuleType, *options: int) -> partial[Solver]:
     )
 
 
-def _modes(name: str, is_simple: bool) -> partial[Solver]:
+def _modes(name: str, is_simple: bool, care: Care = Care.FRAGILE) -> partial[Solver]:
     def options(facts: Facts) -> tuple[bool, bool]:
         return is_simple, not is_simple and known(facts.buffer) != np.inf
 
@@ -121,12 +121,25 @@ def _modes(name: str, is_simple: bool) -> partial[Solver]:
             return "needs an OnOff source"
         if is_simple != facts.starts_low:
             return "needs a known low start" if is_simple else "has a shorter form for this start"
-        if facts.states <= costs.FEW_STATES and not (is_simple and facts.sees_errors):
+        if (
+            is_simple
+            and care is Care.FRAGILE
+            and facts.states <= costs.FEW_MODES
+            and not facts.sees_errors
+        ):
+            return "would need another form compiled behind it"
+        if (
+            is_simple
+            and care is Care.SOUND
+            and (facts.states > costs.FEW_MODES or facts.sees_errors)
+        ):
+            return "is for a few sources under a trace"
+        if not is_simple and facts.states <= costs.FEW_STATES:
             return "takes longer to compile than it would save on so few states"
         return None
 
     form = _form(name, lambda facts, *sizes: on_off_kernel.effort(*options(facts), *sizes))
-    return partial(form, build, lacks=lacks, care=Care.FRAGILE)
+    return partial(form, build, lacks=lacks, care=care)
 
 
 def _no_fractions(facts: Facts) -> str | None:
@@ -143,6 +156,7 @@ def _fractions(name: str, nodes: int) -> Solver:
 
 
 DECAYING_MODES = _modes("decaying modes", True)(omits={"joint_sf"})
+FEW_MODES = _modes("a few decaying modes", True, Care.SOUND)(omits={"joint_sf", "cdf", "pdf"})
 ALL_MODES = _modes("all modes", False)(
     handles={BUFFER, LEVEL}, omits={"joint_sf", "higher moments"}
 )
@@ -260,6 +274,7 @@ TRUNCATION = Solver(
 CATALOGUE = (
     RECURRENCE,
     DECAYING_MODES,
+    FEW_MODES,
     ALL_MODES,
     FRACTIONS,
     FINE_FRACTIONS,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.tracing import is_hidden, possibly, surely
+from jfluid.numerics.tracing import backend, is_hidden, possibly, surely
 from jfluid.solve import costs
 from jfluid.solve.catalogue import CATALOGUE
 from jfluid.solve.facts import Facts
@@ -42,14 +42,21 @@ def choose(facts: Facts) -> Plan:
     offers = [] if surely(early) else _by_cost(facts, others)
     if shared and not offers:
         early = shared[0].times
+    # Under a trace, a solver is compiled for each of its steps. So if the shared one may have to
+    # mend a miss, it takes its own times in that same step, after the others.
+    comes_last = bool(shared and offers) and facts.hides_costs and not facts.is_searched
     first = [offer._replace(times=early) for offer in shared if possibly(early)]
-    first += _cover(facts, offers, ~early)
-    masks = [offer.times for offer in first]
+    rest = _cover(facts, offers, ~early)
+    masks = [offer.times for offer in first + rest]
     if not is_hidden(masks) and not np.any(masks, 0).all():
         raise ValueError(_refusal(facts))
+    first = rest if comes_last and rest else first + rest
     entries = [entry for offer in first for entry in _sizes(facts, offer)]
     if first[-1].solver.iterates:
         entries += _retries(facts, first[-1].solver, offers + shared, ~early)
+    if comes_last and rest and possibly(shared[0].times):
+        solver, sizes, times, seconds = shared[0]
+        entries.append((Step(solver, sizes[0], is_retry=True, is_compiled=True), times, seconds))
     return Plan(*map(tuple, zip(*entries, strict=True)))  # type: ignore[arg-type]
 
 
@@ -77,17 +84,18 @@ def _by_cost(facts: Facts, solvers: list[Solver]) -> list[_Offer]:
 
 def _early_times(facts: Facts, shared: _Offer, others: list[Solver]) -> Times:
     """The times up to the cut at which the total cost is least."""
-    if not others or facts.hides_costs:  # a hidden miss could not come back to it
+    if not others or (facts.hides_costs and facts.is_searched):
         return shared.times
     block = min(solver.seconds(facts, facts.states) for solver in others)
-    order = np.argsort(facts.t)
-    rest = np.append(np.cumsum((block * costs.blocks(facts))[order][::-1])[::-1], 0)
-    own = np.where(shared.times, np.maximum(shared.seconds - costs.FREE_SECONDS, 0), np.inf)
-    totals = np.append(0, own[order]) + rest
-    count = len(totals) - 1 - np.argmin(totals[::-1])
-    last = facts.t[order][count - 1] if count else 0.0
+    each, t = block * costs.blocks(facts), facts.t
+    own = shared.seconds - costs.FREE_SECONDS * (not facts.hides_costs)
+    xp = backend(each, own, shared.times)
+    order = backend(t).argsort(t)
+    rest = xp.append(xp.cumsum(each[order][::-1])[::-1], 0)
+    totals = xp.append(0, xp.where(shared.times, xp.maximum(own, 0), np.inf)[order]) + rest
+    last = xp.where(totals[1:] == totals.min(), t[order], 0.0).max()
     # Time 0 is free for either solver, and is not worth compiling a second one for.
-    return (facts.t <= last) & (last > 0 or count == len(facts.t))
+    return (t <= last) & ((last > 0) | (t.max() == 0)) & shared.times
 
 
 def _cover(facts: Facts, offers: list[_Offer], times: Times) -> list[_Offer]:

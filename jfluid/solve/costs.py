@@ -8,7 +8,7 @@ import numpy as np
 from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import laplace, poisson
 from jfluid.numerics.arrays import ByTime
-from jfluid.numerics.tracing import backend
+from jfluid.numerics.tracing import backend, is_hidden
 from jfluid.solve import series_layout
 from jfluid.solve.facts import Facts
 from jfluid.support import limits
@@ -19,6 +19,9 @@ TYPICAL_POINTS = 32
 FEW_STATES = 16
 """Up to here, compiling a second form of the transform takes longer than it could save."""
 
+FEW_MODES = 6
+"""Up to here, the decaying modes keep the digits of a tail, and need no other form behind them."""
+
 MOST_UNSEEN_STATES = 256
 """Under a trace, a step takes its memory even if it never runs: for slabs, 0.3 GB at this size."""
 
@@ -26,7 +29,7 @@ MOST_UNSEEN_SOURCES = 500
 """The same for the slabs behind a stationary closed form, which take 0.2 GB at this size."""
 
 FREE_SECONDS = 0.02
-"""A recurrence this short always wins, for its proved bound and its exact jumps."""
+"""In a plain call, a recurrence this short always wins, for its proved bound and exact jumps."""
 
 ROUGH_JUMPS = 12.0
 """Until each filling state has been left this often, the law's kinks are above the tolerance."""
@@ -46,8 +49,7 @@ TABLE_ROWS = 512, 2048, 8192, 16384, 32768
 _CELL_SECONDS = 4e-9  # for each state, triangle and squared row of the recurrence
 _DOUBLING_SECONDS = 4e-9  # for each cubed state: about 20 rounds of an inverse and two products
 _NUMBERS_IN_A_ROW = 12.5  # for each state and cell, with the copies that a step makes
-_SHORT_TRACED_ROWS = 128  # hidden rates give every state a triangle, so a longer chain gets these
-_MOST_TRACED_STATES = 128  # beyond this, not even those rows are cheaper than the transform
+_MOST_TRACED_STATES = 128  # beyond this, not even the fewest rows are cheaper than the transform
 
 
 def doubling(states: int) -> float:
@@ -66,8 +68,8 @@ def block(effort: Effort) -> float:
 
 def blocks(facts: Facts) -> ByTime:
     """The blocks of nodes that each time is likely to take."""
-    xp = backend(facts.net, facts.exits, facts.t)
-    slowest = xp.where(facts.net > 0, facts.exits, np.inf).min()
+    xp, may_fill = backend(facts.exits, facts.t), is_hidden(facts.net) or facts.net > 0
+    slowest = xp.where(may_fill, facts.exits, np.inf).min()
     is_rough = slowest * xp.maximum(facts.t, 1e-300) < ROUGH_JUMPS
     return xp.where(facts.t > 0, xp.where(is_rough, ROUGH_BLOCKS, 1), 0)
 
@@ -76,7 +78,7 @@ def traced_rows(facts: Facts) -> int:
     """The rows that are compiled for the recurrence when it is chosen under a trace."""
     if facts.states <= FEW_STATES:
         return series_layout.DEFAULT_ROWS
-    return _SHORT_TRACED_ROWS * (facts.states <= _MOST_TRACED_STATES)
+    return series_layout.LEAST_CELLS * (facts.states <= _MOST_TRACED_STATES)
 
 
 def recurrence_rows(facts: Facts) -> ByTime:
@@ -94,5 +96,8 @@ def recurrence(facts: Facts, steps: int) -> ByTime:
     if facts.hides_costs:
         budget = series_layout.budget_of(facts.tolerance)
         fits = facts.exits.max() * facts.t < poisson.largest_mean(steps + 1, budget)
+        if is_hidden(facts.net) and is_hidden(rows):
+            area = (facts.net > 0).sum() * xp.minimum(rows, steps + 1)
+            fits &= area <= series_layout.hidden_area(facts.states)
     seconds = _CELL_SECONDS * cells * xp.minimum(rows, steps + 1) ** 2
     return seconds if facts.method else xp.where(fits, seconds, np.inf)

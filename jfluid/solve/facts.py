@@ -41,6 +41,7 @@ class Facts:
     tolerance: Tolerance
     quantity: str = "sf"
     least: float = 0.0  # the smallest probability that will be asked for, if that is known
+    is_searched: bool = False  # it will be asked again and again, for a quantile
 
     @cached_property
     def states(self) -> int:
@@ -141,5 +142,7 @@ class Facts:
 
     @cached_property
     def filling_rates(self) -> int:
-        """The number of distinct positive net rates, or a bound on it."""
-        return self.states if is_hidden(self.net) else len(np.unique(self.net[self.filling]))
+        """The number of distinct positive net rates, or if that is hidden, a typical one."""
+        if is_hidden(self.net):
+            return (self.states + 1) // 2
+        return len(np.unique(self.net[self.filling]))

@@ -89,7 +89,7 @@ class Run(Record):
         for index, (step, times) in enumerate(zip(steps, self.plan.times, strict=True)):
             if self._is_pointless(step, query):
                 continue
-            least, seconds = step.assumes or self.least, np.inf
+            least, seconds = step.assumes or self.least, self._patience()
             is_again = step.is_retry or (last is not None and last.solver is step.solver)
             if best is not None and is_again:
                 if is_hidden(best, wanted) and not step.is_compiled:
@@ -104,7 +104,7 @@ class Run(Record):
                 if cost > log.spare_seconds:
                     log.put_off.append((step, cost))
                     continue
-                seconds = log.spare_seconds / times.sum()
+                seconds = np.full(len(times), log.spare_seconds / times.sum())
             began, job = time.monotonic(), Job(times, self.tolerance, step.size, least)
             with progress.waiting(f"Solving by {step.solver.name}", cost) as finish:
                 estimate, floor = finish(self._take(index, job, query, wanted, seconds, log))
@@ -129,15 +129,24 @@ class Run(Record):
         met = enough.is_met(value, error, unit) | (error <= 3 * constant(floor))
         return ~met.reshape(len(value), -1).all(1)
 
+    def _patience(self) -> ByTime:
+        """Under a trace, a step gives up once it has cost as much as the one pass that follows."""
+        last, seconds = self.plan.steps[-1], self.plan.seconds[-1]
+        if not (last.is_compiled and last.solver.shares_times):
+            return np.full(len(seconds), np.inf)
+        return backend(seconds, self.plan.times[-1]).where(self.plan.times[-1], seconds, np.inf)
+
     def _seconds(self, index: int, times: Times) -> float:
         """The least that a step takes at these times, or 0 if nobody waits for it now."""
         seconds, step = self.plan.seconds[index], self.plan.steps[index]
-        if is_hidden(seconds, times) or not (step.solver.iterates or self.ready[index] is None):
+        if is_hidden(seconds, times) or (step.is_compiled and step.solver.shares_times):
+            return 0.0
+        if not (step.solver.iterates or self.ready[index] is None):
             return 0.0
         return float((np.max if step.solver.shares_times else np.sum)(np.where(times, seconds, 0)))
 
     def _take(
-        self, index: int, job: Job, query: Query, wanted: Times, seconds: float, log: Log
+        self, index: int, job: Job, query: Query, wanted: Times, seconds: ByTime, log: Log
     ) -> tuple[Estimate, Reals]:
         """One step's answer, and the part of its error that a finer size would have too."""
         step, needed = self.plan.steps[index], _needed(self.plan, job.times)
@@ -192,13 +201,14 @@ class Run(Record):
         return xp.where(top < np.inf, xp.where(top > 0, top, 1.0), own)
 
     def again(self, tolerance: Tolerance, least: float = 0.0) -> "Run":
-        """The same problem, for another tolerance, or for probabilities known to reach `least`."""
+        """The same problem for a search, at this tolerance, of probabilities that reach `least`."""
         steps = self.plan.steps
         if len(steps) == 1 and not steps[0].solver.iterates and not steps[0].solver.shares_times:
             return self  # it gives all the digits that it can
-        if tolerance == self.tolerance and not any(step.assumes for step in steps):
+        is_lazy = any(s.assumes or (s.is_compiled and s.solver.shares_times) for s in steps)
+        if tolerance == self.tolerance and not is_lazy:
             return dataclasses.replace(self, least=np.float64(least))
-        facts = Facts(self.problem, self.method, tolerance, least=least)
+        facts = Facts(self.problem, self.method, tolerance, least=least, is_searched=True)
         return start(facts, choose(facts))
 
 

@@ -77,7 +77,7 @@ def test_tiles_match_a_loop_and_their_own_transpose(seed):
 
 def test_root_finder_copes_with_scales_and_jumps():
     where = np.array([1e-12, 3.0, 1e15])
-    start = np.zeros(3), np.ones(3)
+    start = np.zeros(3), np.ones(3), np.ones(3)
     smooth = roots.first_crossing(lambda x: 1 - (x / where) ** 3, *start, 1e-12)
     stepped = roots.first_crossing(lambda x: jnp.where(x < where, 1.0, -1.0), *start, 1e-12)
     np.testing.assert_allclose([smooth, stepped], [where, where], rtol=2e-12)

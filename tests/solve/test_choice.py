@@ -111,6 +111,10 @@ def hide_rates(queue, zero):
     )
 
 
+def hide_capacity(queue, zero):
+    return jf.FluidQueue(queue.source, queue.capacity + zero, queue.buffer)
+
+
 def hide_all(queue, zero):
     return jax.tree.map(lambda a: a + zero, queue)
 
@@ -118,11 +122,14 @@ def hide_all(queue, zero):
 @pytest.mark.parametrize(
     ("question", "queue", "hide", "expected"),
     [
-        ("transient", PAPER, hide_rates, "recurrence riccati"),
-        ("transient", PAPER, hide_all, "recurrence slabs"),
+        ("transient", PAPER, hide_rates, "few_modes | recurrence"),
+        ("transient", PAPER, hide_all, "slabs | recurrence"),
+        ("transient", PAPER, hide_capacity, "recurrence"),
+        ("transient", sources(10), hide_capacity, "decaying_modes | riccati recurrence"),
+        ("transient", jf.FluidQueue(RING, 2), hide_rates, "riccati | recurrence"),
         ("transient", sources(5, 3.0), hide_rates, "slabs"),
-        ("transient", sources(50), hide_rates, "recurrence decaying_modes | riccati"),
-        ("transient", sources(50), hide_all, "recurrence all_modes | riccati slabs"),
+        ("transient", sources(50), hide_rates, "decaying_modes | riccati recurrence"),
+        ("transient", sources(50), hide_all, "all_modes | riccati slabs recurrence"),
         ("transient", sources(1000), hide_rates, "decaying_modes | fractions"),
         ("stationary", PAPER, hide_rates, "closed_form"),
         ("stationary", PAPER, hide_all, "closed_form finite_buffer"),

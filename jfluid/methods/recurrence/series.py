@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jfluid.methods.recurrence import theorem1
 from jfluid.methods.recurrence.triangles import edges_of
-from jfluid.methods.rows import Extent, Room, triangles
+from jfluid.methods.rows import COPIES, Extent, Room, triangles
 from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.methods.uniformization import uniform_rate, uniformize
 from jfluid.models.generator import Links
@@ -78,8 +78,7 @@ def require_work(states: int, widths: Int[np.ndarray, " epochs"], epoch: int, ro
 def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
     (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
     states, sums = len(net), len(t) * (len(net) if by_state else 1)
-    # With its scratch, its powers and its tiles' slack, a row is held about eight times over.
-    numbers = 8 * (states + sums) * setup.room.area + 4 * sums * count * cells
+    numbers = COPIES * (states + sums) * setup.room.area + 4 * sums * count * cells
     job = f"The recurrence, with {states:,} states, {count:,} filling rates and {cells:,} steps,"
     require_memory(numbers, job, _REMEDY)
 
@@ -87,8 +86,13 @@ def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
     chain, model, mean = uniformize(links, rate), triangles(net, edges), rate * t
     # A time of 0 needs no term, but its derivative does.
     longest = lax.stop_gradient(jnp.maximum(mean.max(), 1.0))
-    rows = jnp.clip(poisson.terms_among(cells, longest, setup.budget), 1, setup.most_rows)
     filling = jnp.maximum((edges[:-1] < edges[-1]).sum(), 1)
+    most = (
+        setup.most_rows
+        if setup.room.drops
+        else jnp.minimum(setup.most_rows, setup.room.area // filling)
+    )
+    rows = jnp.clip(poisson.terms_among(cells, longest, setup.budget), 1, most)
     extent = Extent(rows, jnp.minimum(setup.widths, filling), complement, setup.settle)
     room = setup.room._replace(by_state=by_state)
     total = theorem1.summed(chain, model, start, mean, extent, room)

@@ -65,5 +65,5 @@ def _with_settled_rows(result: Result, weights: Array, last: Array, by_state: bo
         raised += (weight[:, None, None] * row[:, None]).reshape(sums.shape)
         return jnp.where((n >= first) & (n < last) & is_live, raised, sums), None
 
-    sums = lax.scan(add, result.sums, (np.arange(len(weights)), weights))[0]
+    sums = lax.scan(add, result.sums, (jnp.arange(len(weights)), weights))[0]
     return Result(sums, row, jnp.where(is_live, jnp.maximum(first, last), result.counts))

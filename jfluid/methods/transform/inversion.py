@@ -14,7 +14,7 @@ from jfluid.methods.problem import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace
-from jfluid.numerics.arrays import AnyArray, Number, Times
+from jfluid.numerics.arrays import AnyArray, ByTime, Number, Times
 from jfluid.numerics.records import static
 from jfluid.support.limits import require_memory
 
@@ -35,6 +35,25 @@ def _affordable_blocks(work: float) -> int:
     return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, _MOST_BLOCKS))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _at_nodes(
+    quantity: Transformed, chunk: int, model: tuple[Kernel, Levels, Array], nodes: Array
+) -> tuple[Array, Array]:
+    """The transform without the known jumps, and its noise, on (nodes, points × groups)."""
+    kernel, x, t = model
+    jumps = kernel.jumps(quantity, x, t)
+
+    def at_node(s: Array) -> tuple[Array, Array]:
+        value, noise = (a.ravel() for a in kernel.at(s, quantity, x, t))
+        if jumps is not None:
+            value -= (jumps.size * jnp.exp(-s * jumps.time) / (s + jumps.decay)).sum(1)
+        return value, lax.stop_gradient(noise)
+
+    if chunk == len(nodes):
+        return jax.vmap(at_node)(nodes)
+    return lax.map(jax.checkpoint(at_node), nodes, batch_size=chunk)
+
+
 def _at_time(
     kernel: Kernel,
     quantity: Transformed,
@@ -53,25 +72,15 @@ def _at_time(
         elapsed = jnp.where(jumps.passed, t - jumps.time, 0)
         offset = (jumps.passed * jumps.size * jnp.exp(-jumps.decay * elapsed)).sum(1)
 
-    def at_node(s: Array) -> tuple[Array, Array]:
-        value, noise = (a.ravel() for a in kernel.at(s, quantity, x, t))
-        if jumps is not None:
-            value -= (jumps.size * jnp.exp(-s * jumps.time) / (s + jumps.decay)).sum(1)
-        return value, lax.stop_gradient(noise)
-
-    def at_nodes(nodes: Array) -> tuple[Array, Array]:
-        chunk = next(c for c in (48, 24, 12, 6, 3, 1) if c * numbers <= _NUMBERS_AT_ONCE or c == 1)
-        if chunk == len(nodes):
-            return jax.vmap(at_node)(nodes)
-        return lax.map(jax.checkpoint(at_node), nodes, batch_size=chunk)
-
+    chunk = next(c for c in (48, 24, 12, 6, 3, 1) if c * numbers <= _NUMBERS_AT_ONCE or c == 1)
     work *= laplace.BLOCK
     most = _affordable_blocks(work)
     blocks = jnp.clip(jnp.floor(1e9 * seconds / work), 1, most)
-    rtol, atol = tolerance
-    falls = kernel.falls(quantity)
-    wanted = jnp.repeat(wanted, groups)
-    results = laplace.invert(at_nodes, t, offset, wanted, rtol, atol + TINIEST, blocks, most, falls)
+    task = laplace.Task((kernel, x, t), t, offset, jnp.repeat(wanted, groups), blocks)
+    transform, (rtol, atol) = functools.partial(_at_nodes, quantity, chunk), tolerance
+    results = laplace.invert(
+        transform, task, rtol, atol + TINIEST, most, 2 * chunk * numbers, kernel.falls(quantity)
+    )
     return Estimate(*(r.reshape(len(x), groups) for r in results))
 
 
@@ -82,7 +91,7 @@ def at_times(
     t: Array,
     x: Points,
     wanted: Array,
-    seconds: Number = np.inf,
+    seconds: ByTime = np.inf,
 ) -> Estimate:
     """One quantity on (times, points, groups). Each time takes only the nodes that it needs."""
     times, points = x.shape
@@ -93,10 +102,9 @@ def at_times(
     instant = lax.stop_gradient(1e-10 / (kernel.start.exits.max() + 1e-100))
     t = jnp.repeat(t + jnp.where(t > 0, 0, jnp.minimum(instant, 1.0)), pieces)
 
-    def one(row: tuple[Array, Array, Array]) -> Estimate:
-        return _at_time(kernel, quantity, tolerance, seconds / pieces, *row)
-
-    results = lax.map(jax.checkpoint(one) if x.size > 4096 else one, (t, x, wanted))
+    rows = jnp.repeat(jnp.broadcast_to(seconds / pieces, times), pieces), t, x, wanted
+    one = functools.partial(_at_time, kernel, quantity, tolerance)
+    results = one(*(a[0] for a in rows)) if len(t) == 1 else lax.map(lambda row: one(*row), rows)
     return Estimate(*(r.reshape(times, -1, r.shape[-1])[:, :points] for r in results))
 
 
@@ -123,10 +131,10 @@ class Inverted(Solution):
     wanted: Bool[Array, " times"]
     tolerance: Tolerance = static()
     pruning: Pruning | None = None
-    seconds: Number = np.float64(np.inf)
+    seconds: ByTime = np.float64(np.inf)
 
-    def only_at(self, times: Times, seconds: Number) -> Solution:
-        return dataclasses.replace(self, wanted=times, seconds=np.float64(seconds))
+    def only_at(self, times: Times, seconds: ByTime) -> Solution:
+        return dataclasses.replace(self, wanted=times, seconds=seconds)
 
     def _invert(self, quantity: Transformed, x: Points, needed: Array) -> Estimate:
         wanted = jnp.broadcast_to(needed & self.wanted[:, None], x.shape)

@@ -31,8 +31,9 @@ from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy,
 from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
 from jfluid.numerics.mmatrix import inverse
-from jfluid.numerics.phasors import size_of
+from jfluid.numerics.phasors import log, reciprocal, size_of
 from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.products import stored
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import as_constant, is_varied, only_if
 
@@ -47,23 +48,23 @@ def _polynomials(n: int, model: Multiplexer, s: Node, u: Modes, at_roots: bool) 
 
     At a root, Q falls towards the last state, so from its peak on it is run from that end.
     """
-    j = jnp.arange(n + 1.0)
+    j = np.arange(n + 1.0)
     birth, death = model.alpha * (n - j), model.beta * j
     centre = (s + birth + death)[:, None] + (j - model.c)[:, None] * u
 
     def pivot(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = row[0] - row[1] / previous
+        value = row[0] - (pulled := row[1] * reciprocal(previous))
         # An exact zero is as good as any other rounding error, but could not be divided by.
-        return (value + (value == 0) * ROUNDOFF * lax.stop_gradient(s + row[1] / previous),) * 2
+        return (value + (value == 0) * ROUNDOFF * lax.stop_gradient(s + pulled),) * 2
 
     first = jnp.ones_like(u)
     rising = lax.scan(pivot, first, (centre, death * (birth + model.alpha)))[1]
-    ratios = rising[:-1] / birth[:-1, None]
+    ratios = rising[:-1] * (1 / birth[:-1, None])
     if at_roots:
         falling = lax.scan(pivot, first, (centre, birth * (death + model.beta)), reverse=True)[1]
-        peak = jnp.abs(rising + falling - centre).argmin(0)
-        ratios = jnp.where(j[:-1, None] < peak, ratios, death[1:, None] / falling[1:])
-    return jnp.pad(jnp.cumsum(jnp.log(ratios), 0), [(1, 0), (0, 0)]).T
+        peak = size_of(rising + falling - centre).argmin(0)
+        ratios = jnp.where(j[:-1, None] < peak, ratios, death[1:, None] * reciprocal(falling[1:]))
+    return jnp.pad(jnp.cumsum(log(ratios), 0), [(1, 0), (0, 0)]).T
 
 
 def _weighted(logs: Logs, weights: Float[Array, " states"]) -> tuple[Array, Array]:
@@ -93,8 +94,8 @@ class OnOffKernel(Kernel):
 
     def _log_h(self, s: Node) -> Node:
         alpha, beta, _ = self.model
-        j = jnp.arange(1.0, self.n + 1)
-        return jnp.log(j * alpha / (s + j * (alpha + beta))).sum() - jnp.log(s)
+        j = np.arange(self.n + 1.0)
+        return log(jnp.where(j > 0, j * alpha, 1) * reciprocal(s + j * (alpha + beta))).sum()
 
     def _general(
         self, s: Node, u: Modes, decaying: Array, start: Array, gaps: Modes, collapsed: Callable
@@ -119,7 +120,7 @@ class OnOffKernel(Kernel):
             decaying[:, None], gaps - gaps[:, None], (others + first) - (others + first)[:, None]
         )
         scaled = phasors.exp(jnp.where(opposite, lagrange + norm[:, None] - norm, -jnp.inf))
-        reflect = -scaled * u[:, None] / jnp.where(opposite, u[:, None] - u, 1)
+        reflect = -scaled * u[:, None] * reciprocal(jnp.where(opposite, u[:, None] - u, 1))
         reflect = jnp.where(decaying[:, None] | limited, reflect, 0)
         to_end = jnp.exp(u * jnp.where(decaying, buffer - level, -level))
         echoes = reflect @ (own * to_end)
@@ -149,9 +150,9 @@ class OnOffKernel(Kernel):
 
         def collapsed(log_unit: Modes) -> tuple[Array, Array]:
             """The coefficients of (58), each times its own unit, and their sizes."""
-            logs = self._log_h(s) + log_unit - gaps + shift
-            terms = jnp.exp(jnp.where(decaying & collapses[0], logs, -jnp.inf))
-            return weight * terms, size * jnp.abs(terms)
+            logs, is_used = self._log_h(s) + log_unit - gaps + shift, decaying & collapses[0]
+            terms = jnp.where(is_used, phasors.exp(jnp.where(is_used, logs, 0)), 0)
+            return weight * terms, size * size_of(terms)
 
         if not self.is_simple:
             return u, decaying, self._general(s, u, decaying, start * ~collapses, gaps, collapsed)
@@ -167,14 +168,14 @@ class OnOffKernel(Kernel):
         u, decaying, (amplitudes, sizes) = self._amplitudes(s)
         if self.dominant_only:
             amplitudes *= np.arange(self.n + 1) == self.n
-        rate, top = u / self.peak, jnp.where(buffer < jnp.inf, buffer, level)
+        rate, top = u * (1 / self.peak), jnp.where(buffer < jnp.inf, buffer, level)
         if isinstance(quantity, int):
             factors = self._integrals(quantity, rate, decaying, top)
             value = level / s + (amplitudes * factors).sum()
             noise = (16 * self.n + 64) * (sizes * size_of(factors)).sum() + 8 * jnp.abs(level / s)
             return value.reshape(1, 1), ROUNDOFF * noise.reshape(1, 1)
 
-        factors, constant = jnp.ones(()), start.sum() / s * (x < level)
+        factors, constant = jnp.ones(()), start.sum() * reciprocal(s) * (x < level)
         if quantity in ("full", "lost"):
             x, constant = top[None], jnp.zeros(1)
         if quantity == "pdf":
@@ -186,26 +187,23 @@ class OnOffKernel(Kernel):
             factors = 1.0 * (jnp.abs(net) > 2 * _NUDGE * (self.n + 1))
         amplitudes, sizes = amplitudes * factors, sizes * size_of(factors)
 
-        def at_level(x: Array) -> tuple[Array, ...]:
-            # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
-            anchors = jnp.stack([level, 0.0, top])[: len(amplitudes), None]
-            reaches = jnp.stack([decaying != (x < level), decaying, ~decaying & (buffer < jnp.inf)])
-            reaches = reaches[: len(amplitudes)] & (x <= buffer)
-            distance = jnp.where(reaches, x - anchors, 0)
-            size = jnp.where(reaches, jnp.exp(rate.real * distance), 0)
-            cos, sin = phasors.cos_and_sin(rate.imag * distance)
-            return tuple((size * part).ravel() for part in (cos, sin, jnp.abs(distance), 1))
-
-        # As real products, which XLA cannot fuse with the costly terms that give the amplitudes.
-        cos, sin, depth, size = jax.vmap(at_level)(x)
-        parts = jnp.stack([amplitudes.real.ravel(), amplitudes.imag.ravel()], 1)
-        even, odd = cos @ parts, sin @ parts
-        value = constant + lax.complex(even[:, 0] - odd[:, 1], even[:, 1] + odd[:, 0])
-        noise = (16 * self.n + 64) * (size @ sizes.ravel())
-        noise += 4 * (depth @ (sizes * size_of(rate)).ravel())
-        noise = ROUNDOFF * (noise + 8 * jnp.abs(constant))
+        # Each row of amplitudes is anchored at its own level, and reaches only one way from it.
+        rows, x, decaying, rate = len(amplitudes), x[None], decaying[:, None], rate[:, None]
+        reaches = jnp.broadcast_arrays(
+            decaying != (x < level), decaying, ~decaying & (buffer < jnp.inf)
+        )
+        reaches = jnp.stack(reaches[:rows]) & (x <= buffer)
+        distance = jnp.where(reaches, x - jnp.stack([level, 0.0, top][:rows])[:, None, None], 0)
+        size = jnp.where(reaches, jnp.exp(stored(rate.real) * distance), 0)
+        cos, sin = phasors.cos_and_sin(stored(rate.imag) * distance)
+        real, imag = (stored(part)[..., None] for part in (amplitudes.real, amplitudes.imag))
+        terms = real * cos - imag * sin, real * sin + imag * cos
+        value = constant + lax.complex(*((size * part).sum((0, 1)) for part in terms))
+        slips = 16 * self.n + 64 + 4 * size_of(rate) * jnp.abs(distance)
+        noise = (size * sizes[..., None] * slips).sum((0, 1))
+        noise = ROUNDOFF * (noise + 8 * size_of(constant))
         if quantity == "cdf":
-            value, noise = start.sum() / s - value, noise + 8 * ROUNDOFF / jnp.abs(s)
+            value, noise = start.sum() * reciprocal(s) - value, noise + 16 * ROUNDOFF / size_of(s)
         return value[:, None], noise[:, None]
 
     def _integrals(self, order: int, rate: Modes, decaying: Array, top: Array) -> Array:

@@ -18,12 +18,13 @@ from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy,
 from jfluid.models.chain import Chain
 from jfluid.numerics import exponential
 from jfluid.numerics.mmatrix import inverse
+from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 
 
 def effort(states: int, points: int) -> Effort:
-    work = 5e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+    work = 2e4 + 15 * states**3 + 20 * states**2 * (points + 60)
     return Effort(work, 24 * states * (states + points))
 
 
@@ -51,21 +52,18 @@ class RiccatiKernel(Kernel):
         above = sojourns @ entering
         # As s nears 0, the inverses lose digits in a common factor, which the total mass restores.
         scale = 1 / (s * (empty.sum() + v.sum(0) @ above))
-        spread = lax.stop_gradient(jnp.abs(u).sum(1).max())
+        spread = size_of(u).sum(1).max()
         if isinstance(quantity, int):
             carried = lax.fori_loop(0, quantity, lambda _, w: sojourns @ w, above)
             value = (math.factorial(quantity) * scale * v.sum(0) @ carried).reshape(1, 1)
             reach = lax.stop_gradient(jnp.abs(carried.sum() / (above.sum() + 1e-300)))
             return value, jnp.abs(value) * ROUNDOFF * (64 + 4 * spread * reach ** (1 / quantity))
         carried = entering if quantity == "pdf" else above
-        value = scale * product(v, exponential.action(u, carried, jnp.maximum(x, 0))).T
+        rows = v if quantity == "joint" else v.sum(0, keepdims=True)
+        value = product(scale * rows, exponential.action(u, carried, jnp.maximum(x, 0))).T
         if quantity == "joint":
             value += (x[:, None] < 0) * scale * empty
-        else:
-            value = value.sum(1, keepdims=True)
-        noise = (
-            jnp.abs(lax.stop_gradient(value)) * ROUNDOFF * (64 + 8 * spread * jnp.abs(x[:, None]))
-        )
+        noise = size_of(value) * ROUNDOFF * (64 + 8 * spread * jnp.abs(x[:, None]))
         if quantity == "cdf":
             value = jnp.where(x[:, None] > 0, 1 / s - value, scale * empty.sum())
             noise = jnp.where(x[:, None] > 0, noise, 0) + 64 * ROUNDOFF * jnp.abs(value)
