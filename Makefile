@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark gpu-check
 
 demo: .venv/.has-package
 	mkdir -p build
@@ -17,8 +17,18 @@ lint: .venv/.has-lint
 	$(BIN)/mypy
 
 benchmark: .venv/.has-benchmark
-	for name in recurrence stationary transform planning start_up growth; do \
+	for name in sweeps cores first_answer recurrence stationary transform planning start_up \
+		growth retries; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
+
+# CUDA's libraries take 6 GB, so they get an environment of their own.
+gpu-check: build/cuda/.installed
+	JAX_PLATFORMS=cpu build/cuda/bin/python experiments/benchmarks/gpu_check.py
+
+build/cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv build/cuda
+	build/cuda/bin/pip install -q -e . "jax[cuda12]"
+	touch $@
 
 .venv/.has-package: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import ByTime, Times
+from jfluid.numerics.compiling import compiled
 from jfluid.numerics.tracing import constant, is_hidden, is_traced, is_tracing, known
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support import progress
@@ -57,7 +58,7 @@ def _search(
     return Estimate(value, jnp.where((target == 0) | (target == 1), 0.0, error))
 
 
-@jax.jit
+@compiled
 def _on_atoms(
     atoms: Array, x: Points, tail: Estimate, slope: Points, p: Points, sign: int, rtol: float
 ) -> Estimate:
@@ -74,7 +75,7 @@ def _on_atoms(
     return Estimate(jnp.where(on_atom, atom, x), error)
 
 
-_compiled_search = jax.jit(_search, static_argnums=(3, 4))
+_compiled_search = compiled(_search, ("is_upper", "rtol"))
 
 
 def quantile(run: Run, wanted: Times, p: Points, is_upper: bool) -> tuple[Estimate, Log]:

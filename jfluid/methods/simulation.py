@@ -1,6 +1,5 @@
 """Exact simulation: between two jumps of the chain, the content moves in a straight line."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jfluid.models.generator import Links
+from jfluid.numerics.compiling import compiled_for_each
 
 
 class _Paths(NamedTuple):
@@ -32,7 +32,7 @@ def _choose(cumulative: Float[Array, "rows width"], row: Array, uniform: Array) 
     return lax.fori_loop(0, (width - 1).bit_length(), halve, ends)[0]
 
 
-@functools.partial(jax.jit, static_argnames="paths")
+@compiled_for_each("paths")
 def sample(
     links: Links,
     net: Float[Array, " states"],

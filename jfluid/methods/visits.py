@@ -5,7 +5,6 @@ the expected number of visits to those states. Stepping the chain counts them cl
 that grows with the time. The resolvent bounds them for any time.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import mmatrix
 from jfluid.numerics.arrays import ByState
+from jfluid.numerics.compiling import compiled
 from jfluid.numerics.tracing import as_constant, bucket
 
 NUDGE = 1e-9
@@ -21,7 +21,7 @@ NUDGE = 1e-9
 
 
 @as_constant
-@jax.jit
+@compiled
 def by_resolvent(rates: Float[Array, "states states"], start: ByState, horizon: float) -> ByState:
     """A bound on the expected visits to each state by the horizon, from the resolvent."""
     killing = jnp.full(len(start), 1 / horizon)
@@ -44,7 +44,7 @@ def by_fraction(birth: ByState, death: ByState, start: ByState, horizon: float) 
 
 
 @as_constant
-@jax.jit
+@compiled
 def by_steps(chain: Uniformized, start: ByState, steps: int) -> ByState:
     """The expected visits to each state in so many steps."""
 

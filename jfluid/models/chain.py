@@ -4,7 +4,6 @@ import abc
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,10 +19,11 @@ from jfluid.models.generator import (
 )
 from jfluid.numerics import bernstein, mmatrix
 from jfluid.numerics.arrays import AnyArray, ByState, Number
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import as_constant, backend, is_traced, known, plain
 
-_equilibrium = as_constant(jax.jit(mmatrix.equilibrium))
+_equilibrium = as_constant(compiled(mmatrix.equilibrium))
 
 
 class Chain(Record):
@@ -208,6 +208,6 @@ class OnOffChain(BirthDeathChain):
 
 
 @as_constant
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_for_each("n")
 def _binomial(n: int, on: Float[Array, ""], off: Float[Array, ""]) -> Float[AnyArray, " states"]:
     return bernstein.basis(n + 1, jnp.array(n), on / (on + off), off / (on + off))

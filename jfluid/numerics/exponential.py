@@ -50,7 +50,7 @@ def action(
         """A step of Horner's rule for the matrix, and the next term for the vector."""
         is_power = np.arange(table.shape[1]) < size
         share = jnp.where(is_power, 1 / (_ORDER + 1 - m), 1 / m)
-        table = np.eye(len(table), len(is_power)) * is_power + product(jump, table) * share
+        table = product(jump, table) * share + np.eye(len(table), len(is_power)) * is_power
         return table, table[:, size]
 
     def square(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:

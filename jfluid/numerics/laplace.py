@@ -30,6 +30,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jfluid.numerics import phasors
+from jfluid.numerics.arrays import Reals
 from jfluid.numerics.loops import adaptive_sum
 from jfluid.numerics.tracing import any_in_batch
 
@@ -82,7 +83,7 @@ class _Progress(NamedTuple):
     round: _Round
     series: Values
     choice: _Choice
-    count: Float[Array, ""]
+    spent: Float[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -105,7 +106,7 @@ def _block(
     return k, turned[:, None] * values, scale[:, None] * noise, probes
 
 
-def _filter(k: Float[Array, " nodes"], lengths: Array, share: float = 1.0) -> Array:
+def _filter(k: Float[Array, " nodes"], lengths: Array, share: Reals = 1.0) -> Array:
     """The weights of the terms, on (lengths, nodes). A share below 1 ends the series sooner."""
     width = (lengths[:, None] * BLOCK - len(_PROBES)) / 18
     return erfc((k / width - share * 11.2) / np.sqrt(2)) / 2
@@ -154,7 +155,7 @@ def _search(
     transform: AtNodes, task: Task, rtol: float, atol: float, most_blocks: int, falls: bool
 ) -> tuple[Values, Float[Array, ""], _Choice]:
     def step(state: _Progress) -> _Progress:
-        old, count, now = state.choice, state.count + 1, _add_block(transform, task, state.round)
+        old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
         series, change, rounding = now.series[index], now.change[index], now.rounding[index]
         truncation = _JUMP_FACTOR * jnp.abs(change)
@@ -170,7 +171,7 @@ def _search(
             )
         )
         block = jnp.stack([now.damping, now.density, state.round.taken])
-        is_this = np.arange(most_blocks)[:, None] == state.count
+        is_this = np.arange(most_blocks)[:, None] == state.spent
         choice = _Choice(jnp.where(is_this, block, old.blocks), *best)
 
         allowed = atol + rtol * jnp.abs(task.offset + series)

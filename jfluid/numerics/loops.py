@@ -76,7 +76,7 @@ def adaptive_sum(
             new = part(lambda varied: term(rebuilt(joined(others, varied)), record, i), varied)
             return i + 1, jax.tree.map(lambda a, b: jnp.where(i < count, a + b, a), total, new)
 
-        start = 0, jax.tree.map(lambda a: jnp.zeros(jnp.shape(a)), like)
+        start = jnp.array(0), jax.tree.map(lambda a: jnp.zeros(jnp.shape(a)), like)
         return batch.in_chunks(
             lambda: lax.while_loop(lambda state: any_in_batch(state[0] < count), add, start)[1],
             numbers,

@@ -13,6 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.numerics.arrays import Flags
+from jfluid.numerics.compiling import compiled
+from jfluid.numerics.manual import varying_like
 from jfluid.numerics.tracing import change_of
 
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
@@ -31,7 +33,7 @@ class _Search(NamedTuple):
     is_open: Array
 
 
-@jax.jit
+@compiled
 def _advance(search: _Search, value: Array, low: Array, rtol: float) -> _Search:
     x, (last, last_value, slope) = search.trial, search.before
     # Between trials that are very close, a difference would be mostly noise.
@@ -81,6 +83,7 @@ def first_crossing(
     moves, steps = jnp.stack([unknown] * 2), jnp.zeros_like(guess)
     search = _Search(low, unknown, guess, moves, before, steps, is_open)
     if not on_host:
+        search = varying_like(search)
         return lax.while_loop(lambda search: search.is_open.any(), step, search).high
     while search.is_open.any():
         search = step(search)

@@ -161,7 +161,13 @@ def only_if(needed: Flags, compute: Callable[[], T]) -> T:
     """`compute()`, or zeros of its shape if nothing in the batch needs it."""
     if not is_hidden(needed) and possibly(needed):
         return compute()
-    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+
+    def zeros(like: jax.ShapeDtypeStruct) -> AnyArray:
+        axes = tuple(like.manual_axis_type.varying) if like.manual_axis_type else ()
+        array = np.zeros(like.shape, like.dtype)
+        return lax.pcast(array, axes, to="varying") if axes else array  # inside `shard_map`
+
+    blank = jax.tree.map(zeros, jax.eval_shape(compute))
     return when(needed, compute, blank)
 
 

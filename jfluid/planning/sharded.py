@@ -1,5 +1,7 @@
 """One function on many points: compiled once, in chunks, on every device of every host."""
 
+import functools
+import os
 from collections.abc import Callable
 
 import jax
@@ -7,14 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jfluid.numerics.compiling import quick_options
 from jfluid.numerics.tracing import bucket
+from jfluid.support.limits import MAX_BYTES
 
-_CHUNK_BYTES = 2**29  # for each device
+Rows = Float[np.ndarray, "points results"]
+
+_CPU_BYTES = 2**29  # for each chunk, since a CPU does not say how much memory it has
+_DEVICE_SHARE = 1 / 4  # of a GPU's memory; the estimate of a chunk's is rough
 _LIVE_COPIES = 8  # of a function's largest array
 _MOST_POINTS = {"cpu": 2**10}  # past this, a CPU's caches no longer hold a chunk
 _FEWEST_CHUNKS = 8  # so that progress shows, and a checkpoint saves something
+
+
+def threads() -> int:
+    """The chunks to run at once. Most of the solvers' loops keep only one core of a CPU busy."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _chunk_bytes() -> int:
+    """For each device. All hosts must agree on it."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    own = limit * _DEVICE_SHARE if limit else min(_CPU_BYTES, MAX_BYTES / threads())
+    return int(from_first_host(np.array(own)))
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
@@ -27,34 +48,41 @@ class Sharded:
     """Evaluates `f(*point)`, with all its results flattened into one row for each point."""
 
     def __init__(self, f: Callable[..., PyTree], types: list[np.dtype], points: int) -> None:
-        trace = jax.jit(f).trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in types))
-        self.outputs = trace.out_info
+        self._types, devices = types, jax.devices()
+        self._trace = jax.jit(f).trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in types))
+        self.outputs = self._trace.out_info
+        self._split = NamedSharding(Mesh(np.array(devices), ("points",)), PartitionSpec("points"))
 
-        devices = jax.devices()
-        fitting = _CHUNK_BYTES // (8 * _LIVE_COPIES * _largest_array(trace.jaxpr.jaxpr))
-        share = bucket(-(-points // (len(devices) * _FEWEST_CHUNKS)))
+        fitting = _chunk_bytes() // (8 * _LIVE_COPIES * _largest_array(self._trace.jaxpr.jaxpr))
+        share = bucket(-(-points // (len(devices) * max(_FEWEST_CHUNKS, 2 * threads()))))
         most = _MOST_POINTS.get(devices[0].platform, 2**16)
         self.chunk = len(devices) * max(1, min(fitting, share, most))
 
+    @functools.cached_property
+    def _run(self) -> Callable[..., Array]:
         def row(_: Array, *point: Array) -> Array:
-            leaves = jaxpr_as_fun(trace.jaxpr)(*point)
+            leaves = jaxpr_as_fun(self._trace.jaxpr)(*point)
             return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
 
-        mesh, split = Mesh(np.array(devices), ("points",)), PartitionSpec("points")
-        self._split = NamedSharding(mesh, split)
+        mesh, split = self._split.mesh, self._split.spec
         mapped = jax.shard_map(
             jax.vmap(row), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
         )
-        self._run = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
-
-    def __call__(self, count: int, coordinates: list[np.ndarray]) -> np.ndarray:
-        """The rows of at most a chunk of points. Every host gets them all."""
         # The first argument gives the batch its size even if no axis is traced.
-        columns = (np.resize(column, self.chunk) for column in (np.zeros(1), *coordinates))
+        shapes = [
+            jax.ShapeDtypeStruct((self.chunk,), t, sharding=self._split)
+            for t in (float, *self._types)
+        ]
+        lowered = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec())).lower(*shapes)
+        return lowered.compile(quick_options() if os.environ.get("Q") else None)
+
+    def job(self, count: int, coordinates: list[np.ndarray]) -> Callable[[], Rows]:
+        """What gives the rows of at most a chunk of points, in any thread and on every host."""
+        run, columns = self._run, (np.resize(c, self.chunk) for c in (np.zeros(1), *coordinates))
         inputs = [
             jax.make_array_from_callback(c.shape, self._split, c.__getitem__) for c in columns
         ]
-        return np.asarray(self._run(*inputs).addressable_data(0))[:count]
+        return lambda: np.asarray(run(*inputs).addressable_data(0))[:count]
 
 
 def from_first_host(value: np.ndarray) -> np.ndarray:

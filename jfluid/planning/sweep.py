@@ -1,12 +1,14 @@
 """A function over a whole grid."""
 
+import collections
 import contextlib
 import hashlib
 import itertools
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import jax
@@ -16,7 +18,7 @@ from jaxtyping import PyTree
 from jfluid.laws.accuracy import warn
 from jfluid.numerics.precision import require_float64
 from jfluid.planning.checkpoint import Checkpoint
-from jfluid.planning.sharded import Sharded, from_first_host
+from jfluid.planning.sharded import Rows, Sharded, from_first_host, threads
 from jfluid.support import progress as progress_bar
 from jfluid.support.limits import require_memory
 
@@ -58,11 +60,26 @@ class _Grid:
         )
         return np.arange(first, end)
 
-    def evaluate(self, numbers: np.ndarray) -> np.ndarray:
-        """The results at points of one block."""
+    def job(self, numbers: np.ndarray) -> Callable[[], Rows]:
+        """What gives the results at points of one block."""
         indices = np.unravel_index(numbers, self.shape)[len(self.shape) - len(self.traced) :]
         coordinates = [v[i] for v, i in zip(self.traced.values(), indices, strict=True)]
-        return self.functions[numbers[0] // self.block](len(numbers), coordinates)
+        return self.functions[numbers[0] // self.block].job(len(numbers), coordinates)
+
+    def chunks(self, first: int, end: int) -> Iterator[tuple[np.ndarray, Rows]]:
+        """The numbers and the results of the chunks, in order. Several are under way at once."""
+        waiting: collections.deque[tuple[np.ndarray, Future[Rows]]] = collections.deque()
+        pool = ThreadPoolExecutor(threads())
+        try:
+            while first < end or waiting:
+                while first < end and len(waiting) < 2 * threads():
+                    numbers = self.chunk_from(first)
+                    waiting.append((numbers, pool.submit(self.job(numbers))))
+                    first += len(numbers)
+                numbers, future = waiting.popleft()
+                yield numbers, future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def sweep(
@@ -72,7 +89,7 @@ def sweep(
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
 ) -> "xr.DataArray | xr.Dataset":
-    """`f(**point)` at every point of a grid, on all devices, as a labelled xarray object.
+    """`f(**point)` at every point of a grid, on all cores or devices, as a labelled xarray object.
 
     f is compiled once, so it runs under `jit`: an invalid or unstable point is NaN, and one
     warning at the end counts them. After `jax.distributed.initialize`, the hosts share the work.
@@ -85,7 +102,16 @@ def sweep(
         checkpoint: A file that keeps the finished chunks. If it exists, the sweep resumes.
     """
     require_float64()
-    checked = _as_axes(axes)
+    with jax.set_mesh(None):  # a sweep lays out its own
+        return _sweep(f, _as_axes(axes), progress, checkpoint)
+
+
+def _sweep(
+    f: Callable[..., PyTree],
+    checked: dict[str, np.ndarray],
+    progress: bool,
+    checkpoint: str | os.PathLike | None,
+) -> "xr.DataArray | xr.Dataset":
     points = math.prod(map(len, checked.values()))
     require_memory(points, f"A sweep of {points:,} points", "Split it.")
     grid = _lay_out(f, checked)
@@ -101,11 +127,10 @@ def sweep(
         store = Checkpoint(checkpoint, _describe(grid, checked, shapes))
         results, done = _resume(store, grid, results)
     with progress_bar.bar("Sweeping", at_once=True) as report:
-        while done < points:
-            numbers = grid.chunk_from(done)
-            results[numbers] = grid.evaluate(numbers)
+        for numbers, rows in grid.chunks(done, points):
+            results[numbers] = rows
             if store is not None and is_first_host:
-                store.add(done, results[numbers])
+                store.add(done, rows)
             done += len(numbers)
             if progress and is_first_host:
                 report(done / points)
@@ -171,7 +196,7 @@ def _resume(store: Checkpoint, grid: _Grid, results: np.ndarray) -> tuple[np.nda
         results[:done] = from_first_host(results[:done])
         first = (done - 1) // grid.block * grid.block
         sample = np.unique(np.linspace(first, done - 1, len(grid.chunk_from(first))).astype(int))
-        verdict = _is_same(grid.evaluate(sample), results[sample])
+        verdict = _is_same(grid.job(sample)(), results[sample])
         if verdict is False:
             raise store.refusal("is from another sweep: f now gives other results")
         if verdict is None:
@@ -179,10 +204,8 @@ def _resume(store: Checkpoint, grid: _Grid, results: np.ndarray) -> tuple[np.nda
                 f"The checkpoint {store.path} has only NaN or tiny results, and f gives others. "
                 "That does not show whether f is the same, so they are computed again."
             )
-            again = 0
-            while again < done:
-                numbers = grid.chunk_from(again)
-                results[numbers], again = grid.evaluate(numbers), again + len(numbers)
+            for numbers, rows in grid.chunks(0, done):
+                results[numbers] = rows
     return results, done
 
 

@@ -85,6 +85,18 @@ def test_two_processes_give_the_single_result(tmp_path, expected):
         np.testing.assert_allclose(np.load(tmp_path / f"{i}.npy"), expected, rtol=1e-12)
 
 
+def test_a_users_own_mesh_and_shard_map_work():
+    subprocess.run([sys.executable, HERE / "shard_map_script.py"], check=True, timeout=200)
+
+
+def test_chunks_that_run_at_once_are_saved_in_order(tmp_path, monkeypatch):
+    monkeypatch.setattr("jfluid.planning.sweep.threads", lambda: 5)
+    axes, path = {"a": np.arange(1000.0), "name": ["x", "yy"]}, tmp_path / "c"
+    for _ in range(2):
+        result = jf.sweep(lambda a, name: a * len(name), axes, checkpoint=path)
+        np.testing.assert_array_equal(result, axes["a"][:, None] * [1, 2])
+
+
 def test_a_checkpoint_of_format_1_still_opens(tmp_path):
     path = Path(shutil.copy(HERE / "format1.ckpt", tmp_path))
     before = path.read_bytes()

@@ -7,9 +7,6 @@ where d_i is the net rate after jump i and the E_i are unit exponentials. Cherno
 and a sum over m bound the chance of that, which is the largest entry of the triangle above r.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,13 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import poisson
+from jfluid.numerics.compiling import compiled_for_each
 from jfluid.numerics.tracing import as_constant, bucket
 
 _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of its largest value
 
 
 @as_constant
-@functools.partial(jax.jit, static_argnames="epochs")
+@compiled_for_each("epochs")
 def exceedances(
     chain: Uniformized,
     start: Float[Array, " states"],

@@ -1,6 +1,5 @@
 """The transient law by Sericola's recurrence, for an unlimited buffer that starts empty."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from jfluid.methods.uniformization import uniform_rate, uniformize
 from jfluid.models.generator import Links
 from jfluid.numerics import bernstein, poisson
 from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import as_constant, when
@@ -74,7 +74,7 @@ def require_work(states: int, widths: Int[np.ndarray, " epochs"], epoch: int, ro
 
 
 @as_constant
-@functools.partial(jax.jit, static_argnames="by_state")
+@compiled_for_each("by_state")
 def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
     (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
     states, sums = len(net), len(t) * (len(net) if by_state else 1)
@@ -107,7 +107,7 @@ def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
     return Polynomials(*total[:2], edges, t, total.mass, truncation, rounding)
 
 
-@jax.jit
+@compiled
 def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, Estimate]:
     """The tabulated function and the size of its slope, on (times, points, groups)."""
     _, times, groups, count = table.coefficients.shape
@@ -132,12 +132,12 @@ def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, E
     return Estimate(value, error + placing), Estimate(slope, inside * n / width * noise)
 
 
-@jax.jit
+@compiled
 def _total(estimate: Estimate) -> Estimate:
     return Estimate(estimate.value[..., 0], estimate.error[..., 0])
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@compiled_for_each("order")
 def _moment(table: Polynomials, order: int) -> Estimate:
     """∫ k x^(k−1) P(Q > x) dx, with x = t (low + width y) in each triangle."""
     low, width = table.edges[:-1], jnp.diff(table.edges)

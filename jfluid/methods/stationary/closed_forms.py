@@ -1,8 +1,5 @@
 """Stationary laws in closed form, for an unlimited buffer and a constant capacity."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +12,7 @@ from jfluid.models.countable import BusyPeriod
 from jfluid.models.source import InfiniteChain
 from jfluid.models.system import System
 from jfluid.numerics.arrays import Number
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.precision import ROUNDOFF
 
 # The trapezoidal rule in log tan(φ / 2) resolves every scale of the integrand to rounding.
@@ -22,7 +20,7 @@ _STEP = 0.14
 _TANGENTS = np.exp(np.arange(-45, 14, _STEP))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_for_each("n")
 def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Number) -> Mixture:
     """Anick, Mitra and Sondhi's solution, which is Ren and Kobayashi's (58) at s = 0.
 
@@ -43,7 +41,7 @@ def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Nu
     return Mixture(weights, rates, 1 - weights.sum(), slip, slowest, condition)
 
 
-@jax.jit
+@compiled
 def busy_period(
     turn_on: Number, arrival: Number, service: Number, peak: Number, capacity: Number
 ) -> Mixture:

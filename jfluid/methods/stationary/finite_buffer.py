@@ -4,8 +4,6 @@ The equilibrium of the chain at the two ends (`ends.py`) gives the masses there,
 flow into the slab between them.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.models.system import System
 from jfluid.numerics import mmatrix
 from jfluid.numerics.arrays import Number
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.tracing import backend, constant, plain
 
@@ -50,38 +49,38 @@ class FiniteBuffer(Solution):
         up = self.medium.up
         return jnp.where(up, 0, self.waiting), jnp.where(up, self.waiting, 0)
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         value = self._read(x, self.span).above[:, 0] + self._ends()[1].sum()
         return self._estimate(jnp.where(x[0] < self.buffer, value, 0))
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         value = self._read(x, self.span).below[:, 0] + self._ends()[0].sum()
         return self._estimate(jnp.where(x[0] < self.buffer, value, 1))
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         density = self._read(x, self.span).density[:, 0]
         return self._estimate(jnp.where(x[0] < self.buffer, density, 0))
 
-    @jax.jit
+    @compiled
     def joint_sf(self, x: Points) -> Estimate:
         span = slabs.build(self.medium, self.buffer, "state")
         value = jnp.where(self.buffer > x.T, self._read(x, span).above + self._ends()[1], 0)
         return self._estimate(jnp.where(x.T < 0, self.pi, value))
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled_for_each("order")
     def moment(self, order: int) -> Estimate:
         inside = self.entering @ slabs.build(self.medium, self.buffer, order).time[:, -1]
         return self._estimate(inside + self.buffer**order * self._ends()[1].sum())
 
-    @jax.jit
+    @compiled
     def p_full(self) -> Estimate:
         mass = full(self.medium, self.waiting, jnp.zeros_like(self.waiting))
         return self._estimate(jnp.where(self.buffer > 0, mass, 1.0))
 
-    @jax.jit
+    @compiled
     def loss(self) -> Estimate:
         arriving = self.pi @ self.input_rates
         return self._estimate(
@@ -89,7 +88,7 @@ class FiniteBuffer(Solution):
         )
 
 
-@jax.jit
+@compiled
 def content(
     generator: Float[Array, "states states"],
     pi: Float[Array, " states"],

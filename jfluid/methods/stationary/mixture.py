@@ -1,6 +1,5 @@
 """Stationary laws whose tail is a sum of exponentials with positive weights."""
 
-import functools
 import math
 
 import jax
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
 from jfluid.numerics import linear
+from jfluid.numerics.compiling import compiled, compiled_for_each
 
 Terms = Float[Array, " n"]
 
@@ -49,11 +49,11 @@ class Mixture(Solution):
     slowest: Float[Array, ""]
     condition: Float[Array, ""]
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         return rounded(_decay(self.weights, self.rates, x[0])[None], self.condition)
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         risen = map_points(
             lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size
@@ -61,19 +61,19 @@ class Mixture(Solution):
         value, error = rounded(self.empty + risen, self.condition)
         return Estimate(value, error + jax.lax.stop_gradient(self.slip))
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         return rounded(_decay(self.weights * self.rates, self.rates, x[0])[None], self.condition)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled_for_each("order")
     def moment(self, order: int) -> Estimate:
         value = float(math.factorial(order)) * (self.weights / self.rates**order).sum()
         return rounded(value[None], order * self.condition)
 
-    @jax.jit
+    @compiled
     def decay_rate(self) -> Estimate:
         return rounded(self.slowest[None], self.condition)
 
-    @jax.jit
+    @compiled
     def scale(self) -> Float[Array, " 1"]:
         return jnp.where(self.slowest < jnp.inf, 1 / self.slowest, 1.0)[None]

@@ -8,8 +8,6 @@ ever reaches. With V and U from that chain's Riccati equation,
 Every factor is a probability, and U's diagonal follows from its row sums, so nothing cancels.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +17,7 @@ from jfluid.methods import riccati
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.products import product
 from jfluid.numerics.tracing import tied
 
@@ -39,21 +38,21 @@ class PhaseType(Solution):
         values = exponential.action(generator, jnp.append(payoff, absorbed), x[0], stochastic=True)
         return product(self.start, values[:-1]).T
 
-    @jax.jit
+    @compiled
     def joint_sf(self, x: Points) -> Estimate:
         value = self._flow(jnp.maximum(x, 0), jnp.ones_like(self.exits), 0.0)
         return rounded((value + (x.T < 0) * self.empty)[None], self.condition)
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         return rounded(self._flow(x, jnp.ones_like(self.exits), 0.0).sum(1)[None], self.condition)
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         value = self._flow(x, jnp.zeros_like(self.exits), 1.0).sum(1) + self.empty.sum()
         return rounded(value[None], self.condition)
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         return rounded(self._flow(x, self.exits, 0.0).sum(1)[None], self.condition)
 
@@ -62,13 +61,13 @@ class PhaseType(Solution):
         idle = (mmatrix.off_diagonal(self.links).sum(1) + self.exits) == 0
         return jnp.where(idle, 0, mmatrix.inverse(self.links, jnp.where(idle, 1, self.exits)))
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled_for_each("order")
     def moment(self, order: int) -> Estimate:
         sojourns = self._sojourns()
         weights = lax.fori_loop(1, order + 1, lambda k, w: k * w @ sojourns, self.start.sum(0))
         return rounded(weights.sum()[None], order * self.condition)
 
-    @jax.jit
+    @compiled
     def decay_rate(self) -> Estimate:
         """The reciprocal of the Perron root of (−U)⁻¹, on the phases that the start can reach."""
         likely = self.start.sum(0) > 1e-200  # transient states have only the restarts' mass
@@ -84,7 +83,7 @@ class PhaseType(Solution):
         rate = jnp.where(likely.any(), power.sum() / (power @ sojourns).sum(), jnp.inf)
         return rounded(rate[None], self.condition)
 
-    @jax.jit
+    @compiled
     def scale(self) -> Float[Array, " 1"]:
         weights = self.start.sum(0)
         mean = (weights @ self._sojourns()).sum() / weights.sum()
@@ -107,7 +106,7 @@ def _lift_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return primals[0] + jnp.where((net > 0) & (net < floor), floor - net, 0), tangents[0]
 
 
-@jax.jit
+@compiled
 def content(
     generator: Float[Array, "states states"], pi: Float[Array, " states"], net: Array
 ) -> PhaseType:

@@ -10,10 +10,8 @@ The table recurs on b and ends with 1 − b·v, which cancels in the tail, so th
 Its stopping rule is no bound, so the error also takes in the change over the last rows.
 """
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,6 +23,7 @@ from jfluid.methods.rows import Extent, Room, epoch_of, triangles
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
 from jfluid.methods.uniformization import Uniformized, per_unit_of_content
 from jfluid.numerics import poisson
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.precision import ROUNDOFF
 
 FEWEST_ROWS = 32
@@ -51,7 +50,7 @@ class Table1(Solution):
         at = map_points(lambda _, x: terms @ poisson.pmf(k, self.rate * x), x, terms.size)
         return jnp.moveaxis(at, 2, 0)
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         value, error = self._judge(self._series(self.rows.sum(1), x))
         # Far beyond the row, both rows give 0. The tail there is at most what it is within reach.
@@ -61,22 +60,22 @@ class Table1(Solution):
             value, error + (self.rate * x > reach) * jnp.minimum(edge.value + edge.error, 1)
         )
 
-    @jax.jit
+    @compiled
     def joint_sf(self, x: Points) -> Estimate:
         value, error = self._judge(self._series(self.rows, jnp.maximum(x, 0)))
         error = jnp.minimum(error, self.sf(jnp.maximum(x, 0)).error[..., None])
         return Estimate(jnp.where(x[..., None] < 0, self.pi, value), error)
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         value, error = self.sf(x)
         return Estimate(1 - value, error + ROUNDOFF)
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         return self._judge(self._series(-self.rate * jnp.diff(self.rows.sum(1), append=0.0), x))
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled_for_each("order")
     def moment(self, order: int) -> Estimate:
         k = jnp.arange(self.rows.shape[-1], dtype=float)
         rising = math.prod((k + r for r in range(1, order)), start=jnp.ones_like(k))
@@ -87,7 +86,7 @@ class Table1(Solution):
         return jnp.where(last[0] > 0, last.sum() / last[0] / self.rate, 1.0)[None]
 
 
-@functools.partial(jax.jit, static_argnames="rows")
+@compiled_for_each("rows")
 def content(
     chain: Uniformized, rate: Array, pi: Float[Array, " states"], net: Array, rows: int
 ) -> Table1:

@@ -7,7 +7,6 @@ do not wait arrive at the rate E[input rate; Q = 0]. Both are sums, so both tail
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -20,6 +19,7 @@ from jfluid.methods.stationary.phase_type import PhaseType
 from jfluid.models.generator import Square
 from jfluid.models.system import mean_rate
 from jfluid.numerics.arrays import ByState, Number
+from jfluid.numerics.compiling import compiled
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.tracing import backend, plain
 
@@ -46,7 +46,7 @@ def by_doubling(problem: Problem, job: Job) -> PhaseType:
     return _from_phases(phase_type.solve(problem, job), system.chain().rates(), system.capacity)
 
 
-@jax.jit
+@compiled
 def _from_phases(law: PhaseType, rates: ByState, capacity: Number) -> PhaseType:
     accepted = capacity * law.start.sum() + rates @ law.empty
     start, empty = law.start * (capacity / accepted), law.empty * rates / accepted
@@ -61,7 +61,7 @@ def by_slabs(problem: Problem, job: Job) -> FiniteBuffer:
     return _as_drops_see(finite_buffer.content(chain.generator(), chain.equilibrium(), *amounts))
 
 
-@jax.jit
+@compiled
 def _as_drops_see(law: FiniteBuffer) -> FiniteBuffer:
     waiting = law.waiting * jnp.where(law.medium.up, 1, law.input_rates)
     accepted = waiting.sum() + law.entering @ law.span.time[:, 0]
@@ -75,7 +75,7 @@ def by_pairs(problem: Problem, job: Job, filling: Int[np.ndarray, " phases"]) ->
     return _on_pairs(law, chain.generator(), chain.rates(), capacities, filling)
 
 
-@jax.jit
+@compiled
 def _on_pairs(
     law: PhaseType,
     generator: Square,

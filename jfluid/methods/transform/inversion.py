@@ -15,6 +15,7 @@ from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Toleran
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace
 from jfluid.numerics.arrays import AnyArray, ByTime, Number, Times
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import static
 from jfluid.support.limits import require_memory
 
@@ -35,7 +36,7 @@ def _affordable_blocks(work: float) -> int:
     return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, _MOST_BLOCKS))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled_for_each("quantity", "chunk")
 def _at_nodes(
     quantity: Transformed, chunk: int, model: tuple[Kernel, Levels, Array], nodes: Array
 ) -> tuple[Array, Array]:
@@ -162,19 +163,19 @@ class Inverted(Solution):
         estimate = self._invert(quantity, jnp.zeros((len(self.t), 1)), needed[:, None])
         return unless(~needed, jnp.zeros(()), Estimate(*(a[:, 0, 0] for a in estimate)))
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("sf", x, 1.0, 0.0))
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("cdf", x, 0.0, 1.0))
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("pdf", x, 0.0, 0.0), -1)
 
-    @jax.jit
+    @compiled
     def joint_sf(self, x: Points) -> Estimate:
         high, at_start = x >= self._top()[:, None], self.t[:, None] == 0
         estimate = self._invert("joint", x, ~high & ~at_start)
@@ -185,20 +186,20 @@ class Inverted(Solution):
             estimate = Estimate(*(zeros.at[..., self.pruning.kept].set(a) for a in estimate))
         return self._with_dropped(estimate)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @compiled_for_each("order")
     def moment(self, order: int) -> Estimate:
         value, error = self._each_time(order, self._top() >= 0)
         exact = lax.stop_gradient(self.kernel.start.level**order - value) + value
         return unless(self.t == 0, exact, self._with_dropped(Estimate(value, error), order))
 
-    @jax.jit
+    @compiled
     def p_full(self) -> Estimate:
         start = self.kernel.start
         always = start.positions(self.t).min(1) >= start.buffer
         estimate = self._each_time("full", (self._top() >= start.buffer) & ~always)
         return self._with_dropped(unless(always, jnp.ones(()), estimate))
 
-    @jax.jit
+    @compiled
     def loss(self) -> Estimate:
         reached = self._top() >= self.kernel.start.buffer
         lost, arriving = (self._each_time(name, reached) for name in ("lost", "arriving"))

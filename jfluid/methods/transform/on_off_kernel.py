@@ -14,11 +14,9 @@ A finite buffer then reflects those terms.
 All products are taken in logarithms. Where the terms still cancel, the noise says so.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -30,6 +28,7 @@ from jfluid.methods.problem import Problem
 from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
+from jfluid.numerics.compiling import compiled_for_each
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import log, reciprocal, size_of
 from jfluid.numerics.precision import ROUNDOFF
@@ -221,7 +220,7 @@ class OnOffKernel(Kernel):
 
 
 @as_constant
-@functools.partial(jax.jit, static_argnames="is_simple")
+@compiled_for_each("is_simple")
 def _scaled(chain: OnOffChain, capacity: Array, is_simple: bool) -> tuple[Multiplexer, Array]:
     """The model in units of the peak rate, and that unit."""
     model = on_off_modes.multiplexer(chain.n, chain.turn_on, chain.turn_off, chain.peak, capacity)

@@ -1,7 +1,5 @@
 """First passages: the slabs of `slab_kernel.py`, with one end that absorbs."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +12,7 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, round
 from jfluid.methods.transform.inversion import at_times, require_room, unless
 from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
+from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
 
@@ -104,19 +103,19 @@ class Passage(Solution):
         answer = jnp.where(distance == 0, after, before)
         return unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
 
-    @jax.jit
+    @compiled
     def sf(self, x: Points) -> Estimate:
         return self._invert("sf", x, 1.0, 0.0)
 
-    @jax.jit
+    @compiled
     def cdf(self, x: Points) -> Estimate:
         return self._invert("cdf", x, 0.0, 1.0)
 
-    @jax.jit
+    @compiled
     def pdf(self, x: Points) -> Estimate:
         return self._invert("pdf", x, 0.0, 0.0)
 
-    @functools.partial(jax.jit, static_argnums=(1, 2))
+    @compiled_for_each("order", "which")
     def _in_the_end(self, order: int, which: int) -> Estimate:
         require_room(self.kernel, 1)
         at_once = self.kernel.to == self.kernel.start.level
@@ -132,7 +131,7 @@ class Passage(Solution):
     def never(self) -> Estimate:
         return self._in_the_end(1, 2)
 
-    @jax.jit
+    @compiled
     def scale(self) -> Float[Array, " 1"]:
         mean = self.moment(1).value
         typical = self.kernel.direct()[1].max() + 1 / (self.kernel.start.exits.max() + 1e-100)
