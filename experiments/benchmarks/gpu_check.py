@@ -1,8 +1,7 @@
 """What XLA's GPU back end makes of a sweep of each solver, with no GPU at hand.
 
 Each is compiled for an A100, and never run. The kernels that it would launch one after another are
-counted from the program: a loop of known length by that length, and any other loop once. The next
-column counts the same program's turns on a CPU, where the loops' lengths follow the same values.
+counted from the program: a loop of known length by that length, and any other loop as n.
 """
 
 import collections
@@ -64,7 +63,7 @@ def launches(text):
     def count(name):
         total = collections.Counter()
         for line in bodies[name].splitlines():
-            inner = re.findall(r"%[\w.-]+", line.partition("), ")[2].partition("metadata")[0])
+            inner = bodies.keys() & re.findall(r"%[\w.-]+", line)
             if " while(" in line:
                 turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 for depth, n in sum(map(count, inner), collections.Counter()).items():

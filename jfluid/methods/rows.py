@@ -36,6 +36,7 @@ COPIES = 8
 _CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
 _LEAST_SLICE = 1500  # numbers; a turn of a loop costs as much as a few hundred of them
 _LEAST_TILE = 24  # points; carrying a result across the lanes costs as much as about five
+_GPU_TILE = 8  # points; there, each turn of a loop launches kernels, and lanes cost little
 _LANE_UNIT = 6  # so that 1, 2 or 3 triangles leave no lane idle
 
 
@@ -115,11 +116,13 @@ def solve(
     shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
     result = Result._make(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
 
-    def forward(shared: tuple, constants: tuple, x: _Varied) -> Result:
-        return _Sweeper(room, shared, constants, x).forward()
+    def forward(is_cpu: bool, shared: tuple, constants: tuple, x: _Varied) -> Result:
+        return _Sweeper(room, is_cpu, shared, constants, x).forward()
 
-    def backward(shared: tuple, constants: tuple, x: _Varied, weights: Result) -> _Varied:
-        return _Sweeper(room, shared, constants, x).backward(weights)
+    def backward(
+        is_cpu: bool, shared: tuple, constants: tuple, x: _Varied, weights: Result
+    ) -> _Varied:
+        return _Sweeper(room, is_cpu, shared, constants, x).backward(weights)
 
     numbers = COPIES * (states + sums) * room.area
     kept = 2 * (len(extent.widths) + room.cells // len(extent.widths)) * states * room.area
@@ -135,7 +138,10 @@ def solve(
 class _Sweeper:
     """One batch's run."""
 
-    def __init__(self, room: Room, shared: tuple, constants: tuple, x: _Varied) -> None:
+    def __init__(
+        self, room: Room, is_cpu: bool, shared: tuple, constants: tuple, x: _Varied
+    ) -> None:
+        self.is_cpu = is_cpu
         (other, extent), (up, ratio) = shared, constants
         self.room, self.chain, self.extent, self.x = room, Uniformized(other, x.into), extent, x
         self.model = Triangles(up, ratio - (x.gain - lax.stop_gradient(x.gain)), x.gain)
@@ -143,6 +149,7 @@ class _Sweeper:
         self.epoch = room.cells // len(extent.widths)
         self.groups = self.states if room.by_state else 1
         busy = min(_LEAST_SLICE / self.states / self.size, room.area / _LEAST_TILE)
+        busy = busy if is_cpu else room.area / _GPU_TILE
         self.lanes = _LANE_UNIT * math.ceil(max(1.5 * self.count, busy) / _LANE_UNIT)
         widths = np.arange(1, self.count + 1)
         points = np.minimum(room.area // widths, room.cells)
@@ -183,7 +190,7 @@ class _Sweeper:
         (first, end), depth = self._span(state.number), len(state.rows)
         tiling, (scratch, powers, sums, raised) = tiles.tiling(width, end, self.lanes), state.spare
         law, ends, weights = self._drivers(first, self.x._replace(start=state.law))
-        runs = tiles.prepare(*self.model, tiling, powers)
+        runs = tiles.prepare(*self.model, tiling, powers, self.is_cpu)
         scratch = tiles.retile(last, state.tiling, tiling, scratch)
         sums = tiles.retile(state.sums, self._plain(np.int64(self.room.cells)), tiling, sums)
 

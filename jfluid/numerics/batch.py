@@ -26,7 +26,7 @@ T = TypeVar("T")
 MOST_UNROLLED = 24
 """The terms of a sum that are written out. More take long to compile."""
 
-_CACHED, _ON_A_GPU = 2**20, 2**27  # numbers: a CPU core's share of the caches, and a gigabyte
+_CACHED, _ON_A_GPU = 2**20, 2**28  # numbers: a core's share of the caches, and 2 GB
 
 
 class Chunk(NamedTuple):
@@ -45,7 +45,7 @@ def chunk_of(numbers: float, on_cpu: float | None = None) -> Chunk:
 def last(
     f: Callable[..., PyTree], like: PyTree, chunk: Chunk, shared: PyTree, *each: PyTree
 ) -> PyTree:
-    """`f(shared, *each)` for an f whose `each` and results end in a batch axis.
+    """`f(is_cpu, shared, *each)`, for an f whose `each` and results end in a batch axis.
 
     The results have the shapes of `like`. `shared` holds the bounds of loops, so a batch gets their
     maximum. f is traced only when the whole batch is known. Only forward mode works.
@@ -53,8 +53,8 @@ def last(
     (bounds, outer), (arrays, inner) = flattened(shared), flattened(each)
     results, rebuilt = flattened(like)
 
-    def flat(bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
-        return jax.tree.leaves(f(outer(bounds), *inner(arrays)))
+    def flat(is_cpu: bool, bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(f(is_cpu, outer(bounds), *inner(arrays)))
 
     types = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in results)
     options = {"f": flat, "count": len(bounds), "types": types, "axes": 0, "chunk": chunk}
@@ -65,7 +65,7 @@ def in_chunks(f: Callable[[], T], numbers: float) -> T:
     """`f()`, which holds so many numbers at once. Under `vmap`, a chunk is done at a time."""
     run, closed, like = hoisted(f)
 
-    def mapped(_: None, closed: list[Array]) -> T:
+    def mapped(is_cpu: bool, shared: None, closed: list[Array]) -> T:
         if closed[0].shape[-1] == 1:  # nothing to map, so nothing to trace again
             return jax.tree.map(lambda a: a[..., None], run([a[..., 0] for a in closed]))
         return jax.vmap(run, -1, -1)(closed)
@@ -89,7 +89,7 @@ def _evaluate(
 
     def one(chunk: list[Array]) -> list[Array]:
         bounds, each = chunk[:count], chunk[count:]
-        results = f([a.max(0) for a in bounds], [jnp.moveaxis(a, 0, -1) for a in each])
+        results = f(is_cpu, [a.max(0) for a in bounds], [jnp.moveaxis(a, 0, -1) for a in each])
         return [jnp.moveaxis(a, -1, 0) for a in results]
 
     if turns == 1:
@@ -127,11 +127,11 @@ def _jvp(
 ) -> tuple:
     varied = [i for i, t in enumerate(tangents[count:]) if not isinstance(t, ad.Zero)]
 
-    def both(bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
+    def both(is_cpu: bool, bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
         values, changes = dict(enumerate(arrays[: -len(varied)])), arrays[-len(varied) :]
 
         def of_varied(*some: Array) -> list[Array]:
-            return f(bounds, list((values | dict(zip(varied, some, strict=True))).values()))
+            return f(is_cpu, bounds, list((values | dict(zip(varied, some, strict=True))).values()))
 
         return jax.tree.leaves(jax.jvp(of_varied, [values[i] for i in varied], list(changes)))
 

@@ -97,6 +97,7 @@ class Runs(NamedTuple):
     whole: Slice  # the power for a whole tile
     first: Int[Array, "lanes 1"]
     length: Count
+    is_cpu: bool
 
     def shifted(self, offset: int, y: Array, *indices: Count) -> Callable[[Count, Array], Slice]:
         """Reads the points k + offset of y, which at the end of a tile lie in the next lane."""
@@ -109,7 +110,9 @@ class Runs(NamedTuple):
         return read
 
 
-def prepare(up: Array, ratio: Array, gain: Array, tiling: Tiling, powers: Tiled) -> Runs:
+def prepare(
+    up: Array, ratio: Array, gain: Array, tiling: Tiling, powers: Tiled, is_cpu: bool
+) -> Runs:
     """From values for each line and segment. The gain is 1 − ratio, to full precision."""
     lanes = powers.shape[2]
     up, ratio, gain = (a.at[:, tiling.segment(lanes)].get(mode="clip") for a in (up, ratio, gain))
@@ -118,10 +121,10 @@ def prepare(up: Array, ratio: Array, gain: Array, tiling: Tiling, powers: Tiled)
         return put(state[0], state[1], i), state[1] * ratio
 
     powers, whole = lax.fori_loop(0, tiling.length, tabulate, (powers, jnp.ones_like(ratio)))
-    return Runs(up, ratio, gain, powers, whole, tiling.first(lanes)[:, None], tiling.length)
+    return Runs(up, ratio, gain, powers, whole, tiling.first(lanes)[:, None], tiling.length, is_cpu)
 
 
-def _across(up: Array, decay: Slice, added: Slice, ends: Ends) -> tuple[Slice, Ends]:
+def _across(up: Array, decay: Slice, added: Slice, ends: Ends, is_cpu: bool) -> tuple[Slice, Ends]:
     """What enters each lane, and what leaves the line upward and downward.
 
     A lane turns what enters it into decay · that + added. Lanes of the other direction are
@@ -135,7 +138,15 @@ def _across(up: Array, decay: Slice, added: Slice, ends: Ends) -> tuple[Slice, E
     def cross(value: Ends, lane: tuple[Ends, Ends]) -> tuple[Ends, Ends]:
         return lane[0] * value + lane[1], value
 
-    left, entered = lax.scan(cross, ends, (both_ways(decay, 1.0), both_ways(added, 0.0)))
+    def join(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return then[0] * first[0], cross(first[1], then)[0]
+
+    lanes = both_ways(decay, 1.0), both_ways(added, 0.0)
+    if is_cpu:
+        left, entered = lax.scan(cross, ends, lanes)
+    else:  # more work, in far fewer steps
+        leaving = cross(ends, lax.associative_scan(join, lanes))[0]
+        left, entered = leaving[-1], jnp.concatenate([ends[None], leaving[:-1]])
     return jnp.where(up, entered[:, 0].swapaxes(0, 1), entered[::-1, 1].swapaxes(0, 1)), left
 
 
@@ -170,7 +181,7 @@ def solve(
     added *= jnp.where(up, ratio(runs.length - 1), 1) if transposed else 1
     partial = jnp.where(runs.first < n, at(runs.powers, lax.rem(n, runs.length)), 1)
     decay = jnp.where(runs.first + runs.length <= n, runs.whole, partial)
-    entering, leaving = _across(up, decay, added, ends)
+    entering, leaving = _across(up, decay, added, ends, runs.is_cpu)
 
     def kept(i: Count) -> Slice:
         return jnp.where((i >= 0) & (i < runs.length), at(scratch, i), 0)

@@ -46,7 +46,7 @@ TRACED_TABLE_ROWS = 2048
 TABLE_ROWS = 512, 2048, 8192, 16384, 32768
 """Each costs at least four times the one before, so the tries that miss add at most a third."""
 
-_CELL_SECONDS = 4e-9  # for each state, triangle and squared row of the recurrence
+_CELL_SECONDS = 5e-9  # for each state, triangle and squared row of the recurrence
 _DOUBLING_SECONDS = 4e-9  # for each cubed state: about 20 rounds of an inverse and two products
 _NUMBERS_IN_A_ROW = 12.5  # for each state and cell, with the copies that a step makes
 _MOST_TRACED_STATES = 128  # beyond this, not even the fewest rows are cheaper than the transform

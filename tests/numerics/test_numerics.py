@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -34,12 +36,12 @@ def test_inverse_of_a_nearly_singular_matrix_is_right_in_every_entry(size):
     np.testing.assert_allclose(jax.jit(mmatrix.inverse)(links, sums)[:, -1:], exact, rtol=1e-13)
 
 
-@jax.jit
-def both_sides(up, gain, u, v, n, ends):
+@functools.partial(jax.jit, static_argnums=0)
+def both_sides(is_cpu, up, gain, u, v, n, ends):
     """On (lines, segments, points), by way of seven lanes, of which one is idle."""
     plain, tiling = tiles.tiling(np.int64(3), np.int64(64), 3), tiles.tiling(np.int64(3), n + 1, 7)
     blank = jnp.zeros((32, 4, 7, 1))
-    runs = tiles.prepare(*(a[..., None] for a in (up, 1 - gain, gain)), tiling, blank)
+    runs = tiles.prepare(*(a[..., None] for a in (up, 1 - gain, gain)), tiling, blank, is_cpu)
 
     def solve(given, ends, transposed):
         given = tiles.retile(jnp.moveaxis(given, 2, 0)[..., None], plain, tiling, blank)
@@ -52,8 +54,9 @@ def both_sides(up, gain, u, v, n, ends):
     return jnp.where(np.arange(64) <= n, solve(u, ends, False)[0], 0), back, back_ends
 
 
+@pytest.mark.parametrize("is_cpu", [True, False])
 @given(seeds)
-def test_tiles_match_a_loop_and_their_own_transpose(seed):
+def test_tiles_match_a_loop_and_their_own_transpose(is_cpu, seed):
     rng = np.random.default_rng(seed)
     n, up = rng.integers(64), np.arange(3) < np.arange(4)[:, None]
     gain, ends = rng.choice([0, 1e-9, 0.1, 0.7, 1], (4, 3)), rng.random((2, 4))
@@ -70,7 +73,7 @@ def test_tiles_match_a_loop_and_their_own_transpose(seed):
                 for k in ks[1:]:
                     value = (1 - gain[line, j]) * value + u[line, j, k - (step > 0)]
                     expected[line, j, k] = value
-    y, back, back_ends = map(np.asarray, both_sides(up, gain, u, v, n, ends))
+    y, back, back_ends = map(np.asarray, both_sides(is_cpu, up, gain, u, v, n, ends))
     np.testing.assert_allclose(y, expected, rtol=1e-13, atol=1e-140)
     assert (y * v).sum() == pytest.approx((u * back).sum() + (ends * back_ends).sum(), rel=1e-13)
 

@@ -24,7 +24,7 @@ from jfluid.numerics.products import product
 
 
 def effort(states: int, points: int) -> Effort:
-    work = 2e4 + 15 * states**3 + 20 * states**2 * (points + 60)
+    work = 2e4 + 15 * states**3 + 20 * states**2 * (points + 45)
     return Effort(work, 24 * states * (states + points))
 
 
