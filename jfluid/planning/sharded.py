@@ -11,7 +11,6 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from jfluid.numerics.compiling import quick_options
 from jfluid.numerics.tracing import bucket
 from jfluid.support.limits import MAX_BYTES
 
@@ -74,7 +73,7 @@ class Sharded:
             for t in (float, *self._types)
         ]
         lowered = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec())).lower(*shapes)
-        return lowered.compile(quick_options() if os.environ.get("Q") else None)
+        return lowered.compile()
 
     def job(self, count: int, coordinates: list[np.ndarray]) -> Callable[[], Rows]:
         """What gives the rows of at most a chunk of points, in any thread and on every host."""

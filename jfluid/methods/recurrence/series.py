@@ -23,6 +23,7 @@ from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import as_constant, when
 from jfluid.support.limits import MAX_CELLS, require_memory
 
+_SHORT = 4e6  # cells, which take some hundredths of a second
 _REMEDY = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
 
 
@@ -73,8 +74,12 @@ def require_work(states: int, widths: Int[np.ndarray, " epochs"], epoch: int, ro
         )
 
 
+def _is_short(setup: Setup, *_: object, **__: object) -> bool:
+    return len(setup.kept) * setup.room.area * setup.room.cells <= _SHORT
+
+
 @as_constant
-@compiled_for_each("by_state")
+@compiled_for_each("by_state", is_short=_is_short)
 def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
     (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
     states, sums = len(net), len(t) * (len(net) if by_state else 1)

@@ -86,7 +86,7 @@ class Table1(Solution):
         return jnp.where(last[0] > 0, last.sum() / last[0] / self.rate, 1.0)[None]
 
 
-@compiled_for_each("rows")
+@compiled_for_each("rows", is_short=lambda *_: False)
 def content(
     chain: Uniformized, rate: Array, pi: Float[Array, " states"], net: Array, rows: int
 ) -> Table1:
