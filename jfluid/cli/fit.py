@@ -12,6 +12,17 @@ from jfluid.traces.reading import read_trace
 from jfluid.traces.report import caption_of, check_fit
 
 
+def wishes(where: list[str]) -> dict[str, str]:
+    """The columns and values that `--where` gives."""
+    pairs = [text.partition("=") for text in where]
+    for name, sign, _ in pairs:
+        if not sign:
+            raise ValueError(f"--where {name} must look like register=import.")
+    if len({name for name, _, _ in pairs}) < len(pairs):
+        raise ValueError("--where names the same column twice.")
+    return {name: value for name, _, value in pairs}
+
+
 def run(
     path: Path,
     reading: dict,

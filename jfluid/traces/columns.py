@@ -2,32 +2,43 @@
 
 import difflib
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells
-from jfluid.traces.cells import Column
+from jfluid.traces import cells, stamps
 from jfluid.traces.table import Table
 
 _TIME_NAME = re.compile(
     r"(?i)(.*[\W_])?(t|ts|time ?(stamp)?|date(time)?|epoch"
     r"|unix\w*|seconds?|datum|zeit\w*)([\W_].*)?"
 )
-_COUNTER_NAME = re.compile(r"(?i)\d+|#|index|id|row|no\.?|nr\.?|unnamed.*")
+_ROW_NUMBER = re.compile(r"(?i)\d+|#|index|id|row|no\.?|nr\.?|unnamed.*")
+_CLOCK = re.compile(r"(?i)\d\d?:\d\d[\d:.,]* ?([AP]M|Z)?( ?[-–+] ?[\d:]+| [A-Z]+)?")
+_LIKE_A_TIME = re.compile(r"(?<![\w.:])\d\d?:\d\d(:\d\d)?(?![\w:])|\b(19|20)\d\d[- ]?[WQ]\d")
+_PARTS = {
+    "year": r"y(ea)?r|yyyy|jahr",
+    "month": r"mo(nth)?|monat",
+    "day": r"da?y|tag",
+    "hour": r"h(ou)?r([\W_].*|ending)?|he|stunde",
+    "minute": r"min(ute)?",
+    "second": r"sec(ond)?",
+}
 
 
 class Layout(NamedTuple):
     """The columns to read."""
 
-    times: list[int]  # none, one, or a date and a time of day
+    times: dict[str, int]
+    """By role: "number"; or "stamp", or its parts from "year" on, with any "clock" and "zone"."""
     value: int | None  # None: each row is an event of size 1
 
 
-def _find(wanted: str | int, names: list[str]) -> int:
+def find(wanted: str | int, names: list[str]) -> int:
     """By its name, its number from 0, or a part of its name that no other has."""
-    text = str(wanted).strip()
+    text = " ".join(str(wanted).split())
     if isinstance(wanted, int) and 0 <= wanted < len(names):
         return wanted
     for matches in (
@@ -38,7 +49,7 @@ def _find(wanted: str | int, names: list[str]) -> int:
         found = [i for i, name in enumerate(names) if matches(name)]
         if len(found) == 1:
             return found[0]
-        if text.isdigit() and int(text) < len(names):
+        if text.isdecimal() and int(text) < len(names):
             return int(text)
         if found:
             raise ValueError(f"{text!r} fits several columns: {[names[i] for i in found]}.")
@@ -47,73 +58,100 @@ def _find(wanted: str | int, names: list[str]) -> int:
     raise ValueError(f"There is no column {text!r}. {advice}")
 
 
-def _share(sample: pd.Series, test: object) -> float:
-    present = sample[~sample.str.lower().isin(cells.MISSING)]
-    return float(present.map(test).mean()) if len(present) else 0.0
+def _mostly(sample: list[str], test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(field)) for field in sample) > len(sample)
 
 
-def _is_monotone(sample: pd.Series) -> bool:
-    steps = pd.to_numeric(sample.str.replace(",", "."), errors="coerce").diff().dropna()
+def _is_monotone(sample: list[str]) -> bool:
+    numbers = pd.to_numeric(pd.Series([field.replace(",", ".") for field in sample]), "coerce")
+    steps = np.sign(numbers.diff().dropna())
     return len(steps) > 0 and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.97 and steps.any()
 
 
-def layout_of(table: Table, column: str | int | None, time_column: str | int | None) -> Layout:
-    """Choose the columns, or say why the user must."""
+def _has_no_clock(field: str) -> bool:
+    return not re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", field)
+
+
+def _first(role: str, fitting: list[int]) -> dict[str, int]:
+    return {role: fitting[0]} if fitting else {}
+
+
+def _roles(table: Table, first: int | None, others: list[int]) -> dict[str, int]:
+    """The columns that make a stamp together with this one, or with none."""
+    names, sample, parts = table.names, table.sample, dict[str, int]()
+    for role, name in _PARTS.items():
+        fitting = (i for i in others if re.fullmatch(name, names[i], re.IGNORECASE))
+        parts |= _first(role, [i for i in fitting if _mostly(sample[i], str.isdecimal)])
+    clocks = [i for i in others if _mostly(sample[i], _CLOCK.fullmatch)]
+    dates = [i for i in (first, *others) if i is not None and i not in (*clocks, *parts.values())]
+    dates = [i for i in dates if i == first or _mostly(sample[i], stamps.is_stamp)]
+    dates = [i for i in dates if all(map(_has_no_clock, sample[i]))]
+    zones = [i for i in others if sample[i] and set(sample[i]) <= stamps.ZONES.keys()]
+    zone = _first("zone", zones)
+    if first in (None, *clocks, *parts.values()) and {"month", "day"} <= parts.keys():
+        return parts | _first("clock", clocks * ("hour" not in parts)) | zone
+    if first is None:
+        return {}
+    if first in clocks + dates and clocks and dates:
+        date, clock = (first if first in some else some[0] for some in (dates, clocks))
+        return {"stamp": date, "clock": clock} | zone
+    if first in dates and "hour" in parts:
+        return {"stamp": first} | {r: parts[r] for r in ("hour", "minute") if r in parts} | zone
+    return {"stamp": first} | zone
+
+
+def layout_of(
+    table: Table,
+    column: str | int | None,
+    time_column: str | int | None,
+    taken: list[int],
+    wants_times: bool,
+) -> Layout:
+    """Choose among the columns that are not `taken`, or say why the user must.
+
+    With `wants_times`, the first column of rising numbers may be the times, whatever its name.
+    """
     names, sample = table.names, table.sample
-    value = None if column is None else _find(column, names)
-    others = [i for i in range(len(names)) if i != value]
-    stamps = [i for i in others if _share(sample[i], cells.is_stamp) > 0.5]
-    numeric = [i for i in others if _share(sample[i], cells.is_number) > 0.5]
-    rising = [
-        i for i in numeric if len(numeric) + (value is not None) > 1 and _is_monotone(sample[i])
-    ]
-    if time_column is not None:
-        times = [_find(time_column, names)]
-    else:
-        named = [i for i in rising if _TIME_NAME.fullmatch(names[i])]
-        times = stamps[:1] or named[:1] or [i for i in rising if names[i] == "0"]
-    if times and times[0] in stamps:
-        clocks = [
-            i
-            for i in stamps
-            if re.fullmatch(r"[\d:.]+( ?[AP]M)?", sample[i][0]) and ":" in sample[i][0]
-        ]
-        dates = [i for i in stamps if ":" not in sample[i][0]]
-        if times[0] in clocks + dates and clocks and dates:
-            times = [dates[0], clocks[0]]
-    if value is None:
-        counters = [i for i in rising if _COUNTER_NAME.fullmatch(names[i]) and i == 0]
-        candidates = [i for i in numeric if i not in times + counters]
-        if len(candidates) > 1:
-            comma = " If a comma is the decimal mark, say so with --decimal ,"
-            raise ValueError(
-                f"Several columns hold values: {[names[i] for i in candidates]}. Choose one with "
-                f"--column.{comma * (names == ['0', '1'] and table.separator == ',')}"
-            )
-        unread = [i for i in others if i not in stamps + numeric and not names[i].isdigit()]
-        if not candidates and (unread or not times):
-            raise ValueError(
-                f"No column holds plain numbers: the first row is {list(sample.iloc[0])}."
-            )
-        value = candidates[0] if candidates else None
-    return Layout(times, value)
+    value = None if column is None else find(column, names)
+    others = [i for i in range(len(names)) if i != value and i not in (*taken, *table.labels)]
+    numeric = [i for i in others if _mostly(sample[i], cells.is_number)]
+    is_alone = len(numeric) + (value is not None) < 2 and not wants_times
+    rising = [i for i in numeric if not is_alone and _is_monotone(sample[i])]
+    compact = [i for i in numeric if all(map(stamps.COMPACT.fullmatch, sample[i]))]
+    compact = [i for i in compact if i in rising or _TIME_NAME.fullmatch(names[i])]
+    stamped = [i for i in others if i in compact or _mostly(sample[i], stamps.is_stamp)]
+    named = [i for i in rising if _TIME_NAME.fullmatch(names[i])]
+    unnamed = [i for i in rising if wants_times or names[i] == "0"]
+    first = next(iter(stamped), None) if time_column is None else find(time_column, names)
+    is_number = (
+        first in numeric
+        and first not in compact
+        and not re.fullmatch(_PARTS["year"], names[first].lower())
+    )
+    times = {"number": first} if first is not None and is_number else _roles(table, first, others)
+    times = times or _first("number", named or unnamed)
+    if value is not None:
+        return Layout(times, value)
 
-
-def numeric_seconds(values: Column, name: str, notes: list[str]) -> Column:
-    """Times given as plain numbers: seconds, unless their size or their name says otherwise."""
-    size, unit, scale = np.nanmin(values), "seconds", 1.0
-    if size > 1e11 or re.search(r"(?i)[\W_](ms|millis\w*)\b", name):
-        digits = 3 * (1 + int(size > 1e14) + int(size > 1e17))
-        unit, scale = {3: "milli", 6: "micro", 9: "nano"}[digits] + "seconds", 10.0**-digits
-    elif re.search(r"(?i)date|stamp|datum", name) and 2e4 < size < 8e4:
-        unit, scale = "a spreadsheet's days", 86400.0
-    elif re.search(r"(?i)date|datum", name) and 1.9e7 < size < 2.2e7:
-        unit, scale = "dates, as YYYYMMDD", 86400.0
-        values = (
-            pd.to_datetime(values.astype(int).astype(str)).to_numpy("datetime64[D]").astype(float)
+    row_numbers = [i for i in rising if _ROW_NUMBER.fullmatch(names[i]) and i == 0]
+    candidates = [i for i in numeric if i not in (*times.values(), *row_numbers, *compact)]
+    if len(candidates) > 1:
+        comma = " If a comma is the decimal mark, say so with --decimal ,"
+        raise ValueError(
+            f"Several columns hold values: {[names[i] for i in candidates]}. Choose one with "
+            f"--column.{comma * (names == ['0', '1'] and table.separator == ',')}"
         )
-    elif match := re.search(r"(?i)[\W_](min|h|hours?|days?)\b", name):
-        unit, scale = match[1], {"m": 60.0, "h": 3600.0, "d": 86400.0}[match[1][0].lower()]
-    notes.append(f"Column {name!r} was read as the time, in {unit}.")
-    times = (values - size) * scale
-    return times.round() if "spreadsheet" in unit else times
+    unread = [i for i in others if i not in (*stamped, *numeric, *times.values())]
+    if not candidates and (not times or any(not names[i].isdecimal() for i in unread)):
+        row = [values[0] if values else "" for values in sample]
+        raise ValueError(f"No column holds plain numbers: the first values are {row}.")
+    return Layout(times, candidates[0] if candidates else None)
+
+
+def unread_times(table: Table, layout: Layout) -> str | None:
+    """If no times were found, what is wrong with a column that looks as if it held them."""
+    for name, sample in [] if layout.times else zip(table.names, table.sample, strict=True):
+        test = re.compile(r"\d").search if _TIME_NAME.fullmatch(name) else _LIKE_A_TIME.search
+        if _mostly(sample, test) and not _mostly(sample, cells.is_number):
+            return f"Column {name!r} looks like times, but {sample[0][:60]!r} is not understood."
+    return None

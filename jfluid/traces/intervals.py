@@ -8,7 +8,7 @@ from jfluid.traces.table import MAX_ROWS
 _JITTER = 0.2  # of an interval
 
 
-def _usual_step(steps: Column) -> float | None:
+def usual_step(steps: Column) -> float | None:
     """The interval, if most steps are one of it and nearly all are whole numbers of it."""
     positive = steps[steps > 0]
     if len(positive) < 0.7 * len(steps):
@@ -22,7 +22,7 @@ def _usual_step(steps: Column) -> float | None:
     return float(f"{middle if is_exact else positive[single].mean():.{9 if is_exact else 4}g}")
 
 
-def _in_order(times: Column, values: Column, notes: list[str]) -> tuple[Column, Column]:
+def in_order(times: Column, values: Column, notes: list[str]) -> tuple[Column, Column]:
     steps = np.diff(times)
     if (steps < 0).sum() > (steps > 0).sum():
         times, values = times[::-1], values[::-1]
@@ -34,12 +34,16 @@ def _in_order(times: Column, values: Column, notes: list[str]) -> tuple[Column, 
     return times, values
 
 
-def _binned(times: Column, sizes: Column, width: float, notes: list[str]) -> Column:
+def require_few_bins(times: Column, width: float) -> None:
     span = (times[-1] - times[0]) / width
     if span > MAX_ROWS:
         raise ValueError(
             f"Bins of {width:g} s would number {span:,.0f}; the limit is {MAX_ROWS:,}."
         )
+
+
+def _binned(times: Column, sizes: Column, width: float, notes: list[str]) -> Column:
+    require_few_bins(times, width)
     amounts = np.bincount(((times - times[0]) / width + 1e-9).astype(int), np.nan_to_num(sizes))
     notes.append(
         f"{len(times):,} events were added up in bins; {(amounts == 0).mean():.0%} are empty."
@@ -58,17 +62,14 @@ def to_rates(
     are_events: bool | None,
     notes: list[str],
 ) -> tuple[Column, float]:
-    """The rate in each interval, and its length. What is done on the way is added to `notes`.
+    """The rate in each interval, and its length, from rows in order. What is done goes to `notes`.
 
     Gaps and missing values are left out, which joins their neighbours and invents nothing. Rows
     that share a stamp, as after a change of the clock, are kept as successive intervals.
     """
-    if len(values) < 2:
-        raise ValueError(f"A trace needs at least two rows, but has {len(values)}.")
     if times is not None:
-        times, values = _in_order(times, values, notes)
         steps = np.diff(times)
-        dt = None if are_events else dt or _usual_step(steps)
+        dt = None if are_events else dt or usual_step(steps)
         if dt is None and are_events is False and steps.any():
             dt = float(np.median(steps[steps > 0]))
         if dt is None:
@@ -96,8 +97,8 @@ def to_rates(
     )
     rates = values[~np.isnan(values)] / (1 if is_rate else dt)
     if width is not None:
-        count = round(width / dt)
-        if count < 1 or abs(width / dt - count) > 1e-6:
+        count = round(min(width / dt, MAX_ROWS + 1))
+        if count < 1 or (count <= MAX_ROWS and abs(width / dt - count) > 1e-6):
             raise ValueError(
                 f"The rows are intervals of {dt:g}, so the bin width must be a multiple of that, "
                 f"but is {width:g}. If they are events, say so with --events."

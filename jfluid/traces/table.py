@@ -1,215 +1,185 @@
-"""Finding the table in a file as people save it: packed, titled, commented, in any dialect."""
+"""Columns with names, and how they are found among titles, headers, units and totals."""
 
-import bz2
 import collections
-import csv
-import gzip
-import io
 import itertools
-import lzma
 import re
-import zipfile
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from jfluid.support import files
-from jfluid.traces import cells
+from jfluid.traces import cells, stamps
 
-if TYPE_CHECKING:
-    from _csv import Reader
-
-MAX_BYTES = 256 * 2**20
 MAX_ROWS = 5_000_000
+SAMPLE_ROWS = 300
 
-_SAMPLE_ROWS = 300
-_PACKERS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_WHITESPACE = " "
-_COMMENT = re.compile(r"(?m)^[ \t\"]*(?:#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|//|%).*$")
-_UNIT = re.compile(r"\s*[\[(].*[\])]\s*")
+_MOST_CLOSING_ROWS = 100
+_BRACKETED = re.compile(r"\s*[\[(].*[\])]\s*")
+_UNIT = re.compile(
+    r"(?i)[\[(].*[\])]|.*/.*|.*(yy|hh).*|[-%#]?|units?|utc|gmt|iso.*|[mµun]?s|sec(ond)?s?|min|h|"
+    r"[kmgt]?(i?b|bits?|bytes?|bps|wh?|g|l|m3)|count|number|text|string|float\d*|int\d*|\d+[sdn]"
+)
+
+
+class Line(NamedTuple):
+    """A row of a file or a sheet."""
+
+    number: int  # from 1
+    fields: list[str]
+    is_comment: bool = False
+
+    @property
+    def is_filled(self) -> bool:
+        return not self.is_comment and any(self.fields)
 
 
 class Table(NamedTuple):
-    """Text whose rows, from `first_line` on, are data."""
+    """What every kind of input becomes."""
 
-    text: str
-    separator: str
-    first_line: int  # counted from 0
     names: list[str]
-    sample: pd.DataFrame
+    sample: list[list[str]]  # each column's first values that are not missing
+    read: Callable[[list[int]], tuple[pd.DataFrame, list[str]]]
+    """Those columns, as text or with their own types; and notes on the rows that are left out.
 
-    def read(self, columns: list[int]) -> pd.DataFrame:
-        """The text of some columns, indexed by line number. Blank rows are dropped."""
-        rows = csv_rows(self.text, self.separator)
-        width, numbers = len(self.names), []
-        data: list[list[str]] = [[] for _ in columns]
-        for row in rows:
-            if rows.line_num <= self.first_line or not "".join(row).strip():
-                continue
-            if len(row) > width and "".join(row[width:]).strip():
-                raise ValueError(
-                    f"Line {rows.line_num} has {len(row)} fields, but the table has {width}. If "
-                    "its numbers hold commas, put them in quotation marks."
-                )
-            numbers.append(rows.line_num)
-            for values, i in zip(data, columns, strict=True):
-                values.append(row[i].strip() if i < len(row) else "")
-        return pd.DataFrame(dict(zip(columns, data, strict=True)), index=numbers, dtype=object)
+    The index numbers the rows, and its name says what they are called.
+    """
+    separator: str = ","
+    labels: tuple[int, ...] = ()  # columns that are known to name series
 
 
-def _lines(text: str) -> Iterator[str]:
-    """Line by line, since `io.StringIO` would hold the text again at four bytes a character."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+def _is_datum(field: str) -> bool:
+    return cells.is_number(field) or stamps.is_stamp(field)
 
 
-def csv_rows(text: str, separator: str) -> "Reader":
-    """The rows of fields. pandas' reader cannot tell which line a row came from."""
-    lines = _lines(text)
-    if separator == _WHITESPACE:
-        lines = (" ".join(line.split()) for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-
-
-def _too_large(path: Path) -> ValueError:
-    return ValueError(f"{path} unpacks to more than the limit of {MAX_BYTES // 2**20} MB.")
-
-
-def _workbook_as_text(data: bytes, path: Path, sheet: str | None) -> str:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    if sheet is not None and sheet not in book.sheetnames:
-        raise ValueError(f"{path} has no sheet {sheet!r}, only {book.sheetnames}.")
-
-    def has_data(page: openpyxl.worksheet.worksheet.Worksheet) -> bool:
-        rows = itertools.islice(page.values, _SAMPLE_ROWS)
-        return sum(any(isinstance(v, int | float) for v in row) for row in rows) > 1
-
-    pages = [book[sheet]] if sheet else [p for p in book.worksheets if has_data(p)]
-    if len(pages) > 1:
-        raise ValueError(
-            f"Several sheets hold data, {[p.title for p in pages]}: choose with --sheet."
-        )
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in (pages or book.worksheets)[0].values:
-        # An exponent marks a number as a number, so that no thousands mark is looked for.
-        writer.writerow(
-            f"{v:.17e}" if isinstance(v, float) else "" if v is None else v for v in row
-        )
-        if out.tell() > MAX_BYTES:
-            raise _too_large(path)
-    return out.getvalue()
-
-
-def _text_of(path: Path, sheet: str | None) -> str:
-    data = files.read_bytes(path, MAX_BYTES)
-    packer = next((module for magic, module in _PACKERS.items() if data.startswith(magic)), None)
-    try:
-        if packer is not None:
-            with packer.open(io.BytesIO(data)) as packed:  # counted first, and not yet kept
-                if packed.seek(MAX_BYTES + 1) > MAX_BYTES:
-                    raise _too_large(path)
-            data = packer.decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            members = [
-                m for m in archive.infolist() if m.file_size and "__MACOSX" not in m.filename
-            ]
-            if sum(member.file_size for member in members) > MAX_BYTES:
-                raise _too_large(path)
-            if "[Content_Types].xml" in archive.namelist():
-                return _workbook_as_text(data, path, sheet)
-            if len(members) != 1:
-                raise ValueError(f"{path} holds {len(members)} files: unpack the one you want.")
-            data = archive.read(members[0])
-    except (OSError, EOFError, KeyError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged: {error}.") from error
-    text = files.decode(data)
-    if "\0" in text[:10_000]:
-        raise ValueError(f"{path} is not text. Save it as CSV or xlsx.")
-    return text
-
-
-def _is_data(row: list[str]) -> bool:
+def is_data(row: list[str]) -> bool:
     """A title or a header may hold a number or a date, but not mostly such."""
-    filled = [field for field in row if field.strip()]
-    numbers = sum(map(cells.looks_like_data, filled))
-    return numbers > 0 and (
-        2 * numbers >= len(filled) or cells.looks_like_data(filled[0]) or len(filled) > 2
-    )
+    filled = [field for field in row if field]
+    numbers = sum(map(_is_datum, filled))
+    return numbers > 0 and (2 * numbers >= len(filled) or _is_datum(filled[0]) or len(filled) > 2)
 
 
-def _separator(head: str, decimal: str | None) -> str:
-    """The one that cuts most rows alike. Commas and spaces come last, since numbers hold them."""
-    for separator in ("\t", ";", "|", ",", _WHITESPACE):
-        rows = [row for row in csv_rows(head, separator) if "".join(row).strip()]
-        widths = collections.Counter(len(row) for row in rows[len(rows) // 2 :])
-        width, count = widths.most_common(1)[0]
-        if width == 1 or 2 * count <= widths.total():
-            continue
-        lines = [line.strip().strip('"') for line in head.split("\n") if line.strip()]
-        if separator in ", " and all(map(cells.is_one_cell, lines[len(lines) // 2 :])):
-            titles = [row for row in rows if not _is_data(row)]
-            is_split = bool(titles) and len(titles[-1]) == width and separator == ","
-            if not is_split and (titles or decimal == "," or separator == _WHITESPACE):
-                continue
-        return separator
-    return "\t"
+def _fits(row: list[str], usual: tuple[bool, ...]) -> bool:
+    """Whether a row is data like most: it has a stamp or number where they have their first.
+
+    A bad value further on does not make it a title, so that it is named and not skipped.
+    """
+    due = usual.index(True)
+    if len(row) <= max(i for i, is_datum in enumerate(usual) if is_datum):
+        return False
+    stands_in = row[due] != "" and (cells.is_missing(row[due]) or cells.is_error(row[due]))
+    return _is_datum(row[due]) or stands_in
 
 
-def find_table(path: Path, sheet: str | None, decimal: str | None) -> Table:
-    """Unpack and decode a file, and find its dialect, its header and its first row of data."""
-    text = _text_of(path, sheet)
-    if text.count("\n") > MAX_ROWS:
-        raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
-    commented = _COMMENT.findall("".join(itertools.islice(_lines(text), _SAMPLE_ROWS)))
-    declared = re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text)
-    text = _COMMENT.sub("", text[declared.end() if declared else 0 :])
-    head = "".join(itertools.islice(_lines(text), _SAMPLE_ROWS))
-    if not head.strip():
+def _extent(row: list[str]) -> int:
+    return max((i + 1 for i, field in enumerate(row) if field), default=0)
+
+
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """The nearest of the rows above the data that gives names, and not units."""
+    full = itertools.takewhile(lambda row: len(row) >= width, reversed(above))
+    least = max(width - 1, min(width, 2))
+    rows = [row for row in full if sum(map(bool, row)) >= least and not is_data(row)]
+    rows = [row for row in rows if not all(_BRACKETED.fullmatch(f) for f in row if f)] or rows
+    if width > 1 and len(rows) > 1 and (all(map(_UNIT.fullmatch, rows[0][1:])) or not rows[0][0]):
+        return rows[1]
+    return rows[0] if rows else []
+
+
+def sample_of(rows: Iterable[list[str]], width: int) -> list[list[str]]:
+    """The first rows' values. It reads on for as long as a column has none."""
+    sample: list[list[str]] = [[] for _ in range(width)]
+    waiting = list(range(width))
+    for count, row in enumerate(rows, 1):
+        for i in waiting:
+            if i < len(row) and not cells.is_missing(row[i]):
+                sample[i].append(row[i])
+        if count % SAMPLE_ROWS == 0 and not (waiting := [i for i in waiting if not sample[i]]):
+            break
+    return sample
+
+
+def find_table(lines: Callable[[], Iterator[Line]], path: Path) -> Table:
+    """Find the header and the first row of data. `lines` starts at the top each time."""
+    head = list(itertools.islice((line for line in lines() if line.is_filled), SAMPLE_ROWS))
+    if not head:
         raise ValueError(f"{path} holds no data.")
-    try:
-        separator = declared[1] if declared else _separator(head, decimal)
-        reader = csv_rows(head, separator)
-        rows = [
-            (reader.line_num, [f.strip() for f in row]) for row in reader if "".join(row).strip()
-        ]
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a table: {error}.") from error
-
-    def extent(row: list[str]) -> int:
-        return max(i for i, field in enumerate(row) if field) + 1
-
-    data = [row for _, row in rows if _is_data(row)]
-    if not data:
-        raise ValueError(f"{path} holds no rows of numbers among its first {_SAMPLE_ROWS} lines.")
-    usual = collections.Counter(cells.pattern(row) for row in data).most_common(1)[0][0]
-    first = next(
-        i
-        for i, (_, row) in enumerate(rows)
-        if cells.fits(row, usual) and (_is_data(row) or len(usual) == 1)
+    patterns = [tuple(map(_is_datum, line.fields)) for line in head if is_data(line.fields)]
+    if not patterns:
+        raise ValueError(f"{path} holds no rows of numbers among its first {SAMPLE_ROWS} lines.")
+    usual = collections.Counter(patterns).most_common(1)[0][0]
+    body = [
+        line
+        for line in head
+        if _fits(line.fields, usual)
+        and (is_data(line.fields) or (not any(usual[1:]) and len(usual) == 1))
+    ]
+    first, width = body[0], max(_extent(line.fields) for line in body[len(body) // 2 :])
+    before = list(itertools.takewhile(lambda line: line.number < first.number, lines()))
+    above = [line.fields for line in before if line.is_filled]
+    header = _header(above or [line.fields for line in before if line.is_comment][-1:], width)
+    width = max(width, _extent(header))
+    names = [" ".join(header[i].split()) if i < len(header) else "" for i in range(width)]
+    key = next(
+        (i for i, f in enumerate(first.fields[:width]) if stamps.is_stamp(f)), usual.index(True)
     )
-    width = max(extent(row) for _, row in rows[max(first, len(rows) // 2) :])
-    above = [row for _, row in rows[:first]]
-    above = above or [
-        row for line in commented[-1:] for row in csv_rows(line.lstrip('"#/% '), separator)
-    ]
-    full = list(itertools.takewhile(lambda row: len(row) >= width, reversed(above)))
-    headers = [
-        row
-        for row in full
-        if sum(map(bool, row)) >= max(width - 1, min(width, 2)) and not _is_data(row)
-    ]
-    headers = [row for row in headers if not all(_UNIT.fullmatch(f) for f in row if f)] or headers
-    if width > 1 and len(headers) > 1 and cells.looks_like_units(headers[0]):
-        headers = headers[1:]
-    header = headers[0] if headers else []
-    width = max(width, extent(header)) if header else width
-    names = [(header[i] if i < len(header) else "") or str(i) for i in range(width)]
-    sample = pd.DataFrame([(row + [""] * width)[:width] for _, row in rows[first:]], dtype=object)
-    return Table(text, separator, rows[first][0] - 1, names, sample)
+    rows = _Body(lines, first.number, header, width, key)
+    sample = sample_of((line.fields for line in rows.kept(collections.Counter())), width)
+    return Table([name or str(i) for i, name in enumerate(names)], sample, rows.read)
+
+
+class _Body(NamedTuple):
+    """The rows from the first of the data on."""
+
+    lines: Callable[[], Iterator[Line]]
+    first: int
+    header: list[str]
+    width: int
+    key: int  # the column that tells data from other rows
+
+    def _is_closing(self, line: Line) -> bool:
+        field = line.fields[self.key] if self.key < len(line.fields) else ""
+        stands_in = field != "" and (cells.is_missing(field) or cells.is_error(field))
+        return not (_is_datum(field) or stands_in)
+
+    def kept(self, left_out: collections.Counter[str]) -> Iterator[Line]:
+        """Exports that were joined repeat their header, and reports end with totals or a legend."""
+        last: collections.deque[Line] = collections.deque()
+        name, blank = self.header[self.key : self.key + 1], 0
+        for line in self.lines():
+            if line.number < self.first:
+                continue
+            if line.is_comment:
+                left_out["comment"] += 1
+            elif not any(line.fields):
+                blank += 1
+            elif (
+                any(name)
+                and line.fields[self.key : self.key + 1] == name
+                and not _is_datum(name[0])
+            ):
+                left_out["repeated header"] += 1
+            else:
+                left_out["blank"], blank = left_out["blank"] + blank, 0
+                last.append(line)
+                if len(last) > _MOST_CLOSING_ROWS:
+                    yield last.popleft()
+        while last and self._is_closing(last[-1]):
+            left_out["closing"] += bool(last.pop())
+        yield from last
+
+    def read(self, columns: list[int]) -> tuple[pd.DataFrame, list[str]]:
+        left_out: collections.Counter[str] = collections.Counter()
+        numbers, data = [], {i: list[str]() for i in columns}
+        for number, row, _ in self.kept(left_out):
+            if any(row[self.width :]):
+                raise ValueError(
+                    f"Line {number} has {len(row)} fields, but the table has {self.width}. If its "
+                    "numbers hold commas, put them in quotation marks."
+                )
+            numbers.append(number)
+            for i, values in data.items():
+                values.append(row[i] if i < len(row) else "")
+        notes = [f"The data begin on line {self.first}."] * (self.first > 2)
+        notes += [f"{n:,} {kind} rows were left out." for kind, n in left_out.items() if n]
+        return pd.DataFrame(data, pd.Index(numbers, name="line"), dtype=object), notes

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jfluid as jf
-from jfluid.traces import table
+from jfluid.traces import unpacking
 from tests.oracles import public_trace
 
 STAMPS = pd.date_range("2024-01-11 22:00", periods=60, freq="h")
@@ -108,7 +108,7 @@ def test_what_is_ambiguous_names_the_option(tmp_path, content, message, option, 
     [
         (
             ["time,load", "2024-01-11 21:00:00,about 7", *lines()],
-            "line 2, 'about7' is not a number",
+            "line 2, 'about 7' is not a number",
         ),
         ([*CLEAN[:5], "2024-01-12 02:00:00,-4", *CLEAN[6:]], "line 6, -4 is negative"),
         ([*CLEAN[:5], "2024-13-45 02:00:00,4", *CLEAN[6:]], "line 6.*not a time"),
@@ -123,7 +123,7 @@ def test_faults_are_named(tmp_path, content, message):
 
 
 def test_the_size_limit_holds_for_what_a_file_unpacks_to(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(unpacking, "MAX_BYTES", 2**20)
     with pytest.raises(ValueError, match="unpacks to more than the limit"):
         read(tmp_path, gzip.compress(b"1\n" * 2**20))
 

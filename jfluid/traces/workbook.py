@@ -1,0 +1,63 @@
+"""The table in an xlsx workbook. Cells are read by their type."""
+
+import io
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import openpyxl
+
+from jfluid.traces import cells
+from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, Line, Table, find_table
+
+_MOST_CELLS = 10 * MAX_ROWS
+
+
+def _rows(page: "openpyxl.worksheet.worksheet.Worksheet") -> Iterator[tuple]:
+    page.reset_dimensions()  # programs that add rows often leave the size tag as it was
+    return page.values
+
+
+def _has_data(rows: Iterable[tuple]) -> bool:
+    head = itertools.islice(rows, SAMPLE_ROWS)
+    return sum(any(isinstance(value, int | float) for value in row) for row in head) > 1
+
+
+def _lines(rows: Iterable[tuple], path: Path) -> list[Line]:
+    lines, count = [], 0
+    for number, row in enumerate(rows, 1):
+        count += len(row)
+        if number > MAX_ROWS or count > _MOST_CELLS:
+            raise OverflowError(
+                f"{path} has more than the limit of {MAX_ROWS:,} rows or {_MOST_CELLS:,} cells."
+            )
+        fields = list(map(cells.as_text, row))
+        is_comment = bool(fields) and cells.is_comment(fields[0]) and not any(fields[1:])
+        lines.append(Line(number, [] if is_comment else fields, is_comment))
+    return lines
+
+
+def table_of(parts: dict[str, bytes], path: Path, sheet: str | None) -> Table:
+    """From the workbook's unpacked parts."""
+    repacked = io.BytesIO()
+    with zipfile.ZipFile(repacked, "w") as archive, warnings.catch_warnings(action="ignore"):
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
+            book = openpyxl.load_workbook(repacked, read_only=True, data_only=True)
+            pages = {page.title: page for page in book.worksheets}
+            chosen = [sheet] if sheet else [n for n, p in pages.items() if _has_data(_rows(p))]
+            first = pages.get((chosen or list(pages))[0])
+            lines = _lines(_rows(first), path) if first and len(chosen) < 2 else []
+    except OverflowError as error:
+        raise ValueError(str(error)) from None
+    except Exception as error:  # openpyxl raises nearly every kind on a damaged part
+        raise ValueError(f"{path} is damaged, or is no workbook: {error}.") from error
+    if first is None:
+        raise ValueError(f"{path} has no sheet {sheet!r}, only {list(pages)}.")
+    if len(chosen) > 1:
+        raise ValueError(f"Several sheets hold data, {chosen}: choose with --sheet.")
+    return find_table(lambda: iter(lines), path)
