@@ -1,5 +1,7 @@
 """The commands and their arguments. Nothing here imports JAX until a command runs."""
 
+import contextlib
+import io
 import os
 import sys
 import warnings
@@ -7,18 +9,38 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, Token
 
 import jfluid
+from jfluid.cli.cache import heals, keep_compiled_code
 
 Format = Annotated[Literal["table", "csv", "json"], Parameter(help="How to print the results.")]
 Plot = Annotated[Path | None, Parameter(help="Also draw them, to a file such as plot.png.")]
 ModelFile = Annotated[Path, Parameter(help="A TOML or JSON model file.")]
+
+
+def _whole_number(_: type, tokens: Sequence[Token]) -> int:
+    """The usual conversion would round."""
+    text = tokens[0].value
+    with contextlib.suppress(ValueError):
+        if float(text) % 1 == 0:
+            return int(float(text))
+    raise ValueError(f"it must be a state, which is a whole number, but is {text}.")
+
+
+def _not_empty(_: type, values: list[float] | None) -> None:
+    if values == []:
+        raise ValueError("It needs at least one value.")
+
+
 FirstState = Annotated[
-    int | None, Parameter(help="The first state. By default, it is drawn from the long run.")
+    int | None,
+    Parameter(
+        help="The first state. By default, it is drawn from the long run.", converter=_whole_number
+    ),
 ]
 Explain = Annotated[bool, Parameter(help="Also say which method is used, and why.")]
-Several = Annotated[list[float] | None, Parameter(consume_multiple=True)]
+Several = Annotated[list[float] | None, Parameter(consume_multiple=True, validator=_not_empty)]
 
 app = App(
     name="jfluid",
@@ -63,7 +85,7 @@ def solve(
     atol
         The absolute tolerance.
     """
-    _keep_compiled_code()
+    keep_compiled_code()
     from jfluid.cli.solve import Request, run
 
     run(model, Request(t, initial, level, rtol, atol), x, sensitivity, explain, format, plot)
@@ -97,7 +119,7 @@ def size(
     buffer
         Find the capacity for this buffer, and not the buffer for the model's capacity.
     """
-    _keep_compiled_code()
+    keep_compiled_code()
     from jfluid.cli.size import run
 
     run(
@@ -117,7 +139,7 @@ def sweep(
     /,
     *,
     vary: list[str],
-    x: Annotated[list[float], Parameter(consume_multiple=True)],
+    x: Annotated[list[float], Parameter(consume_multiple=True, validator=_not_empty)],
     t: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
@@ -142,7 +164,7 @@ def sweep(
     checkpoint
         A file that keeps the finished points, from which a killed sweep resumes.
     """
-    _keep_compiled_code()
+    keep_compiled_code()
     from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
@@ -165,6 +187,9 @@ def fit(
     dayfirst: Annotated[bool | None, Parameter(negative="--monthfirst")] = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
+    counter: Annotated[bool | None, Parameter(negative="--no-counter")] = None,
+    where: list[str] | None = None,
+    time_unit: str | None = None,
     format: Format = "table",
     plot: Plot = None,
 ) -> None:
@@ -173,7 +198,7 @@ def fit(
     Parameters
     ----------
     trace
-        A CSV or similar text file, which may be compressed, or an xlsx file.
+        A CSV or similar text file, which may be compressed, JSON, or an xlsx file.
     column
         The column of values: its name, a unique part of its name, or its number from 0.
     load
@@ -196,39 +221,32 @@ def fit(
         The decimal mark, if the values do not show it.
     sheet
         The sheet of a workbook.
+    counter
+        Whether the values are a running total, whose differences are the amounts.
+    where
+        The rows to keep, of several series in one file, as register=import. It may be repeated.
+    time_unit
+        The unit of times that are plain numbers: s, ms, us, ns, min, h or d.
     """
-    _keep_compiled_code()
-    from jfluid.cli.fit import run
+    keep_compiled_code()
+    from jfluid.cli.fit import run, wishes
 
     reading = {"column": column, "bin": bin, "dt": dt, "rate": rate, "events": events or None}
     dialect = {"time_column": time_column, "dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
-    run(trace, reading | dialect, load, output, format, plot)
-
-
-def _keep_compiled_code() -> None:
-    """Compiling takes longer than most answers do. Without a cache, all still works."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual
-        folder = Path(base) / "jfluid"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    series = {"counter": counter, "where": wishes(where or []), "time_unit": time_unit}
+    run(trace, reading | dialect | series, load, output, format, plot)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not ("compilation cache" in str(message) and heals(str(message))):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")  # a name may not fit its encoding
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

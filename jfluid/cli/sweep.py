@@ -1,5 +1,6 @@
 """`jfluid sweep`."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 8
+_MOST_CURVES, _MOST_TICKS = 8, 9
 
 
 def _axis(text: str) -> tuple[str, np.ndarray]:
@@ -75,8 +76,11 @@ def run(
 
     result = cast("xr.DataArray", sweep(tail, axes, checkpoint=checkpoint)).rename("sf")
     result = result.rename(dim_0="t", dim_1="x").assign_coords(t=request.times, x=x)
-    table = result.to_dataframe().reset_index()
-    rows = (dict(zip(table, row, strict=True)) for row in table.itertuples(index=False))
+    points = itertools.product(*(result[name].values.tolist() for name in result.dims))
+    rows = (
+        dict(zip(map(str, result.dims), point, strict=True)) | {"sf": sf}
+        for point, sf in zip(points, result.values.ravel().tolist(), strict=True)
+    )
     output.print_rows(rows, format, {"sf": "P(Q > x)"})
     if plot is not None:
         with output.figure(plot) as figure:
@@ -89,14 +93,27 @@ def _draw(ax: "Axes", result: "xr.DataArray") -> None:
 
     result = result.where(result > 0).rename("P(Q > x)")
     longest, second, *rest = sorted(result.dims, key=lambda name: -result.sizes[name])
-    if result.size <= _MOST_CURVES * result.sizes[longest] or result.isnull().all():
+    is_map = result.size > _MOST_CURVES * result.sizes[longest] and not result.isnull().all()
+    for name, axis in [(longest, ax.xaxis), (second, ax.yaxis)][: 1 + is_map]:
+        values, places = np.unique(result[name], return_index=True)
+        result = result.isel({name: places})
+        if not np.isfinite(values).all():  # no scale has a place for inf, so each value gets a tick
+            result = result.assign_coords({name: np.arange(len(values))})
+            ticks = np.unique(np.linspace(0, len(values) - 1, _MOST_TICKS).astype(int))
+            axis.set_ticks(ticks, [f"{value:g}" for value in values[ticks]])
+    if not is_map:
         others = [name for name in result.dims if name != longest and result.sizes[name] > 1]
         for index in np.ndindex(*(result.sizes[name] for name in others)):
-            curve = result.isel(dict(zip(others, index, strict=True))).squeeze()
+            curve = result.isel(dict(zip(others, index, strict=True)))
             label = ", ".join(f"{name} = {float(curve[name]):g}" for name in others)
             ax.plot(result[longest], np.ravel(curve), label=label)
         ax.set(xlabel=longest, ylabel=result.name, yscale="log")
         if others:
             ax.legend()
     else:
-        result.isel(dict.fromkeys(rest, -1)).plot(ax=ax, x=longest, y=second, norm=LogNorm())
+        plane = result.isel(dict.fromkeys(rest, -1)).transpose(second, longest)
+        scale = LogNorm(float(result.min()), float(result.max()))
+        mesh = ax.pcolormesh(plane[longest], plane[second], plane, norm=scale, shading="nearest")
+        ax.figure.colorbar(mesh, label=str(result.name))
+        last = (f"{name} = {float(plane[name]):g}" for name in rest)
+        ax.set(xlabel=longest, ylabel=second, title=", ".join(last))

@@ -5,7 +5,6 @@ import numbers
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.numerics.arrays import Flags, Reals
 from jfluid.numerics.tracing import backend, change_of, constant, is_traced, known, surely
 
-_PACKAGE = str(Path(__file__).parents[1])
+_LIBRARIES = "jfluid", "equinox", "jax"
 _THREE_DIGITS = 1e-3
 
 
@@ -39,9 +38,7 @@ def as_tolerance(rtol: float, atol: float) -> Tolerance:
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, pointing at the user's line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and any(
-        part in frame.f_code.co_filename for part in (_PACKAGE + "/", "/equinox/", "/jax/")
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -41,7 +41,6 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike, description: dict[str, list]) -> None:
         self.path, self._description, self._size = Path(path), description, 0
-        files.require_writable(self.path)
 
     def refusal(self, reason: str) -> ValueError:
         """The error for a file that cannot be used."""
@@ -68,8 +67,11 @@ class Checkpoint:
 
     def load(self, results: np.ndarray) -> int:
         """Fill in the finished rows of `results`, which come first, and count them."""
-        if not self.path.exists():
+        if not self.path.exists() or self.path.is_dir():
+            files.require_writable(self.path)
             return 0
+        if not self.path.is_file() or not os.access(self.path, os.R_OK):
+            raise self.refusal("is not a file that can be read")
         done = 0
         with open(self.path, "rb") as file:
             records = self._records(file)
@@ -93,11 +95,17 @@ class Checkpoint:
                     _VERSION.pack(_MAGIC, FORMAT) + _length(self._size) + description
                 )
         record = _record(struct.pack("<Q", first) + rows.astype("<f8").tobytes())
-        with open(self.path, "r+b") as file:
-            file.seek(self._size)
-            file.write(record)
-            file.flush()
-            os.fsync(file.fileno())
-            self._size += len(record)
-            file.seek(_VERSION.size)
-            file.write(_length(self._size))
+        try:
+            with open(self.path, "r+b") as file:
+                file.seek(self._size)
+                file.write(record)
+                file.flush()
+                os.fsync(file.fileno())
+                file.seek(_VERSION.size)
+                file.write(_length(self._size + len(record)))
+        except OSError as error:
+            raise ValueError(
+                f"The checkpoint {self.path} cannot grow: {error.strerror}. It keeps the first "
+                f"{first:,} points, and the sweep resumes from there once that is mended."
+            ) from error
+        self._size += len(record)

@@ -148,6 +148,8 @@ def _as_axes(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
         raise ValueError("axes must be a dict from each axis's name to its values.")
     checked = {}
     for name, given in axes.items():
+        if not isinstance(name, str):
+            raise ValueError(f"An axis's name must be a string, but one is {name!r}.")
         values = np.asarray(given)
         if values.ndim != 1 or not values.size or values.dtype.kind not in "fiubU":
             raise ValueError(
@@ -225,11 +227,23 @@ def _label(
 ) -> "xr.DataArray | xr.Dataset":
     import xarray as xr
 
-    variables, column = {}, 0
-    for path, leaf in jax.tree.leaves_with_path(grid.outputs):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
+    leaves = jax.tree.leaves_with_path(grid.outputs)
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
+    variables, column, taken = {}, 0, set(axes)
+
+    def unused(name: str) -> str:
+        """xarray lets a name mean only one thing."""
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    for name, (_, leaf) in zip(list(map(unused, names)), leaves, strict=True):
         values = results[:, column : column + leaf.size].reshape(*grid.shape, *leaf.shape)
-        extra = [f"{name}_dim_{i}".lstrip("_") for i in range(leaf.ndim)]
+        extra = [unused(f"{name}_dim_{i}".lstrip("_")) for i in range(leaf.ndim)]
         array = xr.DataArray(values, axes, [*grid.names, *extra])
         variables[name], column = array.transpose(*axes, ...), column + leaf.size
-    return variables[""] if list(variables) == [""] else xr.Dataset(variables)
+    if names == [""]:
+        return variables.popitem()[1]
+    # As bare variables, which are not aligned: an axis may repeat a value.
+    return xr.Dataset({name: array.variable for name, array in variables.items()}, axes)

@@ -4,6 +4,8 @@ import codecs
 import contextlib
 import os
 import secrets
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -42,22 +44,46 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
+def _is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device, which can be written to and must not be replaced."""
+    return path.exists() and not path.is_file()
+
+
 def require_writable(path: Path) -> None:
     """Fail before the work, not after it."""
-    if path.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    try:
+        target = Path(os.path.realpath(path))
+        if path.is_dir():
+            raise ValueError(f"Cannot write {path}: it is a folder.")
+        if target.is_symlink():
+            raise ValueError(f"Cannot write {path}: its links go in a circle.")
+        if not _is_stream(path) and not target.parent.is_dir():
+            raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+        if not os.access(path if path.exists() else target.parent, os.W_OK):
+            raise ValueError(f"Cannot write {path}: permission denied.")
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path, which replaces `path` only if the block ends well."""
+    """A scratch path, whose contents go to `path` only if the block ends well.
+
+    A link is followed, a file keeps its mode, and a pipe or device is written to.
+    """
     require_writable(path)
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    target, is_stream = Path(os.path.realpath(path)), _is_stream(path)
+    folder = Path(tempfile.gettempdir()) if is_stream else target.parent
+    scratch = folder / f".{target.name[:50]}.{secrets.token_hex(4)}.part"
     try:
+        scratch.touch(0o600 if path.exists() else 0o666, exist_ok=False)
         yield scratch
-        os.replace(scratch, path)
+        if is_stream:
+            path.write_bytes(scratch.read_bytes())
+            return
+        if target.exists():
+            shutil.copymode(target, scratch)
+        os.replace(scratch, target)
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror}.") from error
     finally:
