@@ -1,4 +1,4 @@
-"""The rows of Sericola's Theorem 1, their weighted sums, and the derivatives of those.
+"""The rows of Sericola's Theorem 1, and their weighted sums.
 
 The chain is uniformized, with transition matrix P. Triangle j belongs to the net rates between
 low and high. Write c = b(n − 1, ·) P. A state whose net rate d is at least `high` runs up the
@@ -10,30 +10,23 @@ row, and any other runs down it:
 with ratio = 1 − gain. A row holds the Bernstein coefficients of a polynomial of degree n, so a
 sum of rows is raised by one degree at each.
 
-The rows come in epochs, each with its own tiling. All loops follow the rows and triangles in use,
-so the backward pass is written by hand: the same recurrence, against the current. It stores one
-row for each epoch, and redoes the others. Arrays end in the axis of a batch.
+The rows come in epochs, each with its own tiling. All loops follow the rows and triangles in use.
+Arrays end in the axis of a batch.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import batch, linear, poisson, tiles
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime
+from jfluid.numerics import batch, poisson, tiles
+from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.tiles import Count, Slice, Tiled, Tiling, at, put
 
-COPIES = 8
-"""With its scratch, its powers and its tiles' slack, a row is held about this many times over."""
-
-_CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
 _LEAST_SLICE = 1500  # numbers; a turn of a loop costs as much as a few hundred of them
 _LEAST_TILE = 24  # points; carrying a result across the lanes costs as much as about five
 _GPU_TILE = 8  # points; there, each turn of a loop launches kernels, and lanes cost little
@@ -82,7 +75,7 @@ class Result(NamedTuple):
     counts: Float[Array, " triangles"]  # the rows that each triangle got
 
 
-class _Varied(NamedTuple):
+class Varied(NamedTuple):
     into: Float[Array, "width states batch"]
     gain: Float[Array, "states triangles batch"]
     start: Float[Array, "states batch"]
@@ -106,40 +99,11 @@ def epoch_of(cells: int) -> int:
     return max(2 ** ((cells.bit_length() - 1) // 2), 8)
 
 
-def solve(
-    chain: Uniformized, model: Triangles, start: ByState, means: ByTime, extent: Extent, room: Room
-) -> Result:
-    """Σ_n Poisson(n; mean) b(n, ·) for each mean, with `start` as α."""
-    x = _Varied(chain.into, model.gain, start, means)
-    states, count = model.gain.shape
-    sums = len(means) * (states if room.by_state else 1)
-    shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
-    result = Result._make(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
-
-    def forward(is_cpu: bool, shared: tuple, constants: tuple, x: _Varied) -> Result:
-        return _Sweeper(room, is_cpu, shared, constants, x).forward()
-
-    def backward(
-        is_cpu: bool, shared: tuple, constants: tuple, x: _Varied, weights: Result
-    ) -> _Varied:
-        return _Sweeper(room, is_cpu, shared, constants, x).backward(weights)
-
-    numbers = COPIES * (states + sums) * room.area
-    kept = 2 * (len(extent.widths) + room.cells // len(extent.widths)) * states * room.area
-    models = _CPU_LINES / states
-    chunks = batch.chunk_of(numbers, models), batch.chunk_of(numbers + kept, models / 4)
-    both = linear.reversible(
-        lambda fixed, x: batch.last(forward, result, chunks[0], *fixed, x),
-        lambda fixed, x, weights: batch.last(backward, x, chunks[1], *fixed, x, weights),
-    )
-    return both(((chain.other, extent), (model.up, lax.stop_gradient(model.ratio))), x)
-
-
-class _Sweeper:
+class Forward:
     """One batch's run."""
 
     def __init__(
-        self, room: Room, is_cpu: bool, shared: tuple, constants: tuple, x: _Varied
+        self, room: Room, is_cpu: bool, shared: tuple, constants: tuple, x: Varied
     ) -> None:
         self.is_cpu = is_cpu
         (other, extent), (up, ratio) = shared, constants
@@ -173,7 +137,7 @@ class _Sweeper:
     def _span(self, number: Count) -> tuple[Count, Count]:
         return number * self.epoch, jnp.minimum((number + 1) * self.epoch, self.extent.rows)
 
-    def _drivers(self, first: Count, x: _Varied) -> tuple[Array, Array, Array]:
+    def _drivers(self, first: Count, x: Varied) -> tuple[Array, Array, Array]:
         """From the law at an epoch's start: its last law, what enters its rows, their weights."""
         step = Uniformized(self.chain.other, x.into).step_batch
         law, laws = lax.scan(lambda y, _: (step(y), y), x.start[:, None], length=self.epoch)
@@ -209,7 +173,7 @@ class _Sweeper:
 
             def source(i: Count, buffers: tuple) -> tuple[Slice, tuple]:
                 (rows, sources, sums, raised), k = buffers, runs.first + i
-                higher = _share(k, n) * before(i, sums) + _share(n - k, n) * at(sums, i)
+                higher = share(k, n) * before(i, sums) + share(n - k, n) * at(sums, i)
                 return at(sources, i), (rows, sources, sums, put(raised, higher, i))
 
             def sink(i: Count, y: Slice, buffers: tuple) -> tuple:
@@ -255,7 +219,7 @@ class _Sweeper:
             widths = put(widths, width, state.number)
             state = self._advance(state, state.rows[0] if depth else state.sources, width)[0]
             if saves:
-                rows = _copied(state.rows[0], state.tiling.length, saved[0], state.number)
+                rows = copied(state.rows[0], state.tiling.length, saved[0], state.number)
                 saved = rows, put(saved[1], state.law, state.number)
             watched, needed = self._watch(watched, state) if is_watched else (watched, needed)
             return state, widths, saved, watched, needed
@@ -282,91 +246,8 @@ class _Sweeper:
         row = self._last_row(end) if self.room.keeps_row else self._untiled(0)
         return Result(end.sums, row, counts)
 
-    def backward(self, cotangent: Result) -> _Varied:
-        end, widths, (saved, laws) = self._all_epochs(0, saves=True)
-        whole = self._plain(np.int64(self.room.cells))
 
-        def epoch(turn: Count, carry: tuple) -> tuple:
-            (state, row, sums, spare, slopes), number = carry, end.number - 1 - turn
-            (first, stop), later = self._span(number), state.tiling
-            before = tiles.tiling(at(widths, number - 1), jnp.maximum(first, 1), self.lanes)
-            state = state._replace(number=number, tiling=before, law=at(laws, number))
-            scratch = _copied(saved, before.length, state.sources, source=number)
-            state, runs = self._advance(
-                state._replace(sources=scratch), scratch, at(widths, number)
-            )
-            (_, _, weights), pull = jax.vjp(
-                lambda x: self._drivers(first, x), self.x._replace(start=at(laws, number))
-            )
-
-            scratch = tiles.retile(row, later, state.tiling, state.spare[0])
-            row = _copied(scratch, runs.length, row)
-            tiled = tiles.retile(sums, whole, state.tiling, spare[0])
-            step = functools.partial(self._undo_row, runs, state.rows, weights, first, stop)
-            buffers = row, tiled, spare[1], jnp.zeros_like(runs.gain), slopes.into
-            by_drivers = jnp.zeros((self.epoch, 2, *slopes.start.shape)), jnp.zeros_like(weights)
-            buffers, scratch, by_drivers = lax.fori_loop(
-                first, stop, step, (buffers, scratch, by_drivers)
-            )
-
-            row, tiled, lowered, gain, into = buffers
-            own = state.tiling.segment(self.lanes)[:, None] == np.arange(self.count)
-            gain = slopes.gain + jnp.einsum("smb,mj->sjb", gain, 1.0 * own)
-            (driven,) = pull((slopes.start, *by_drivers))
-            slopes = _Varied(into + driven.into, gain, driven.start, slopes.means + driven.means)
-            sums = tiles.retile(tiled, state.tiling, self._plain(stop), sums, keeps=True)
-            state = state._replace(spare=(scratch, *state.spare[1:]))
-            return state, row, sums, (tiled, lowered), slopes
-
-        row = tiles.retile(cotangent.row, whole, end.tiling, self._tiled(self.states))
-        state = end._replace(rows=self._tiled(self.states, self.epoch + 1))
-        spare, slopes = (
-            (self._tiled(cotangent.sums.shape[1]),) * 2,
-            jax.tree.map(jnp.zeros_like, self.x),
-        )
-        return lax.fori_loop(0, end.number, epoch, (state, row, cotangent.sums, spare, slopes))[-1]
-
-    def _undo_row(
-        self,
-        runs: tiles.Runs,
-        rows: Array,
-        weights: Array,
-        first: Count,
-        stop: Count,
-        turn: Count,
-        carry: tuple,
-    ) -> tuple:
-        """From the weights on row n and its sums, those on row n − 1 and on what made row n."""
-        n, (buffers, scratch, (by_ends, by_weights)) = first + stop - 1 - turn, carry
-        old, weights = n - first, at(weights, n - first)
-        after, above = runs.shifted(1, buffers[1]), runs.shifted(1, rows, old + 1)
-
-        def source(i: Count, buffers: tuple) -> tuple[Slice, tuple]:
-            (row, sums, lowered, *rest, each), k = buffers, runs.first + i
-            lower = _share(k + 1, n) * after(i, sums) + _share(n - k, n) * at(sums, i)
-            each += at(sums, i) * self._terms(jnp.ones_like(weights), at(rows, old + 1, i))
-            by_time = at(sums, i).reshape(len(weights), self.groups, self.lanes, self.size)
-            u = jnp.where(k <= n, at(row, i) + batch.contract(weights[:, None, None], by_time), 0)
-            return u, (row, sums, put(lowered, jnp.where(k < n, lower, 0), i), *rest, each)
-
-        def sink(i: Count, weight: Slice, buffers: tuple) -> tuple:
-            row, sums, lowered, gain, into, before, each = buffers
-            upstream = jnp.where(runs.up, at(rows, old + 1, i), above(i, rows))
-            change = weight * (self.chain.step_batch(before) - upstream)
-            gain += jnp.where(runs.first + i < n, change, 0)
-            by_row, by_into = self.chain.pull_batch(before, runs.gain * weight)
-            row, sums = put(row, by_row, i), put(sums, at(lowered, i), i)
-            # Read a turn ahead: XLA does not vectorise a product with P of a slice that it reads.
-            return row, sums, lowered, gain, into + by_into, at(rows, old, i - 1), each
-
-        buffers += at(rows, old, runs.length - 1), jnp.zeros_like(buffers[1][0])
-        none = jnp.zeros_like(by_ends[0])
-        buffers, scratch, leaving = tiles.solve(runs, n, none, source, sink, buffers, scratch, True)
-        each = buffers[-1].reshape(len(weights), self.groups * self.lanes, self.size).sum(1)
-        return buffers[:-2], scratch, (put(by_ends, leaving[::-1], old), put(by_weights, each, old))
-
-
-def _copied(
+def copied(
     y: Array, length: Count, into: Array, *target: Count, source: Count | None = None
 ) -> Array:
     """The tiles in use, at a cost that goes by their length."""
@@ -374,5 +255,5 @@ def _copied(
     return lax.fori_loop(0, length, lambda i, z: put(z, at(y, *origin, i), *target, i), into)
 
 
-def _share(k: Int[Array, "lanes 1"], n: Count) -> Float[Array, "lanes 1"]:
+def share(k: Int[Array, "lanes 1"], n: Count) -> Float[Array, "lanes 1"]:
     return jnp.clip(k, 0, n) / jnp.maximum(n, 1)

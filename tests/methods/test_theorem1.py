@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from hypothesis import given
 
-from jfluid.methods import rows
+from jfluid.methods import row_sums, rows
 from jfluid.methods.uniformization import Uniformized
 from tests import oracles
 
@@ -13,7 +13,7 @@ from tests import oracles
 def sixteenth_row(p, net, edges, start):
     extent, room = rows.Extent(16, np.full(2, 4)), rows.Room(16, 64, keeps_row=True)
     model = rows.triangles(net, edges)
-    return rows.solve(Uniformized(None, p), model, start, np.ones(1), extent, room).row
+    return row_sums.solve(Uniformized(None, p), model, start, np.ones(1), extent, room).row
 
 
 def last_row(seed):

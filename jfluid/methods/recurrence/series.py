@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from jfluid.methods.recurrence import theorem1
 from jfluid.methods.recurrence.triangles import edges_of
-from jfluid.methods.rows import COPIES, Extent, Room, triangles
+from jfluid.methods.row_sums import COPIES
+from jfluid.methods.rows import Extent, Room, triangles
 from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.methods.uniformization import uniform_rate, uniformize
 from jfluid.models.generator import Links
 from jfluid.numerics import bernstein, poisson
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number
 from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
@@ -80,7 +81,7 @@ def _is_short(setup: Setup, *_: object, **__: object) -> bool:
 
 @as_constant
 @compiled_for_each("by_state", is_short=_is_short)
-def _run(setup: Setup, complement: bool, by_state: bool = False) -> Polynomials:
+def _run(setup: Setup, complement: Flags, by_state: bool = False) -> Polynomials:
     (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
     states, sums = len(net), len(t) * (len(net) if by_state else 1)
     numbers = COPIES * (states + sums) * setup.room.area + 4 * sums * count * cells

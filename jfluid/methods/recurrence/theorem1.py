@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.methods import rows
+from jfluid.methods import row_sums
 from jfluid.methods.rows import Extent, Result, Room, Triangles
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import bernstein, poisson
@@ -39,7 +39,10 @@ def summed(
     chain: Uniformized, model: Triangles, start: ByState, means: ByTime, extent: Extent, room: Room
 ) -> Sum:
     """The sum of `extent.rows` rows, for the means λt."""
-    n, result = np.arange(room.cells)[:, None], rows.solve(chain, model, start, means, extent, room)
+    n, result = (
+        np.arange(room.cells)[:, None],
+        row_sums.solve(chain, model, start, means, extent, room),
+    )
     weights = jnp.where(n < extent.rows, poisson.pmf(n, means), 0)
     if extent.settle is not None:
         result = _with_settled_rows(result, weights, extent.rows, room.by_state)

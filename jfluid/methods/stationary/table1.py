@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.methods import rows as recurrence
+from jfluid.methods import row_sums
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.rows import Extent, Room, epoch_of, triangles
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
@@ -97,7 +97,7 @@ def content(
 
     def last_row(count: Array) -> Float[Array, "states cells"]:
         extent = Extent(count, widths)
-        return recurrence.solve(chain, model, xi, jnp.zeros(0), extent, room).row[..., 0].T
+        return row_sums.solve(chain, model, xi, jnp.zeros(0), extent, room).row[..., 0].T
 
     both = lax.map(last_row, np.array([rows // 2, rows]))
     # Proposition 3: in the limit, as much fluid drains from above 0 as fills. Rows that rest on

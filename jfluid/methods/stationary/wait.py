@@ -9,7 +9,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type
@@ -18,7 +18,7 @@ from jfluid.methods.stationary.mixture import Mixture
 from jfluid.methods.stationary.phase_type import PhaseType
 from jfluid.models.generator import Square
 from jfluid.models.system import mean_rate
-from jfluid.numerics.arrays import ByState, Number
+from jfluid.numerics.arrays import AnyArray, ByState, Number
 from jfluid.numerics.compiling import compiled
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.tracing import backend, plain
@@ -81,7 +81,7 @@ def _on_pairs(
     generator: Square,
     rates: ByState,
     capacity: ByState,
-    phases: Int[Array, " phases"],
+    phases: Int[AnyArray, " phases"],
 ) -> PhaseType:
     """The drop finds the content with a weight of the input rate. The chain then runs on, while
     the phases of that content are used up at the speed of the capacity.

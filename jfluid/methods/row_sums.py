@@ -1,0 +1,44 @@
+"""The sums of `rows.py` for one model, as a function that JAX can batch and differentiate."""
+
+import jax
+from jax import lax
+
+from jfluid.methods.rows import Extent, Forward, Result, Room, Triangles, Varied
+from jfluid.methods.rows_backward import Backward
+from jfluid.methods.uniformization import Uniformized
+from jfluid.numerics import batch, linear
+from jfluid.numerics.arrays import ByState, ByTime
+
+COPIES = 8
+"""With its scratch, its powers and its tiles' slack, a row is held about this many times over."""
+
+_CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
+
+
+def solve(
+    chain: Uniformized, model: Triangles, start: ByState, means: ByTime, extent: Extent, room: Room
+) -> Result:
+    """Σ_n Poisson(n; mean) b(n, ·) for each mean, with `start` as α."""
+    x = Varied(chain.into, model.gain, start, means)
+    states, count = model.gain.shape
+    sums = len(means) * (states if room.by_state else 1)
+    shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
+    result = Result._make(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+
+    def forward(is_cpu: bool, shared: tuple, constants: tuple, x: Varied) -> Result:
+        return Forward(room, is_cpu, shared, constants, x).forward()
+
+    def backward(
+        is_cpu: bool, shared: tuple, constants: tuple, x: Varied, weights: Result
+    ) -> Varied:
+        return Backward(room, is_cpu, shared, constants, x).backward(weights)
+
+    numbers = COPIES * (states + sums) * room.area
+    kept = 2 * (len(extent.widths) + room.cells // len(extent.widths)) * states * room.area
+    models = _CPU_LINES / states
+    chunks = batch.chunk_of(numbers, models), batch.chunk_of(numbers + kept, models / 4)
+    both = linear.reversible(
+        lambda fixed, x: batch.last(forward, result, chunks[0], *fixed, x),
+        lambda fixed, x, weights: batch.last(backward, x, chunks[1], *fixed, x, weights),
+    )
+    return both(((chain.other, extent), (model.up, lax.stop_gradient(model.ratio))), x)
