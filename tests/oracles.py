@@ -1,5 +1,6 @@
 """Right answers that share no code with jfluid, and models to try them on."""
 
+import itertools
 import json
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import strategies
 
 import jfluid as jf
@@ -151,3 +153,31 @@ def public_trace(name):
     if not (folder / name).exists():
         pytest.skip("public traces are not shipped: set JFLUID_TRACES to a folder that has them")
     return folder / name
+
+
+def on_a_lattice(generator, net, buffer, level, state, times, absorbing=None):
+    """P(Q_t > x) for whole x, and last P(Q_t = buffer); for whole net rates, levels and times.
+
+    The chain jumps only at multiples of h, so the content stays on a lattice. Richardson's
+    extrapolation takes h to 0. The end `absorbing` keeps what reaches it.
+    """
+    table = []
+    for cells in 2 ** np.arange(3, 10):
+        top, mixing = buffer * cells, scipy.linalg.expm(np.asarray(generator) / cells)
+        places, mass, found = np.arange(top + 1), np.zeros((len(net), top + 1)), []
+        targets = [np.clip(places + rate, 0, top) for rate in net]
+        if absorbing is not None:
+            targets = [np.where(places == absorbing * cells, places, moved) for moved in targets]
+        mass[state, level * cells] = 1
+        for step in range(1, max(times) * cells + 1):
+            mass = mixing.T @ [
+                np.bincount(t, m, top + 1) for t, m in zip(targets, mass, strict=True)
+            ]
+            if step / cells in times:
+                found.append(
+                    [*(mass[:, x * cells + 1 :].sum() for x in range(buffer)), mass[:, -1].sum()]
+                )
+        table.append(np.array(found))
+    for order in range(1, len(table)):
+        table = [b + (b - a) / (2**order - 1) for a, b in itertools.pairwise(table)]
+    return table[0]

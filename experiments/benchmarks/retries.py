@@ -11,8 +11,8 @@ from jfluid.solve.run import Query
 PATIENT = jf.Transform(retry_seconds=math.inf)
 
 
-def stiff(rate, leaving):
-    return jf.Source([[0, rate, 0], [rate, 0, 1], [leaving, 0, 0]], [0, 3, 2])
+def stiff(rate, leaving, rates=(0, 3, 2)):
+    return jf.Source([[0, rate, 0], [rate, 0, 1], [leaving, 0, 0]], rates)
 
 
 def many(n, **options):
@@ -24,8 +24,8 @@ def many(n, **options):
 QUICK = {
     "slabs": lambda: (jf.transient(jf.FluidQueue(stiff(1e8, 0.5), 1.9), 50.0, initial=0), [0.5, 2]),
     "recurrence": lambda: (
-        jf.transient(jf.FluidQueue(stiff(300, 0.5), 1.9), 13.0, initial=2),
-        [1.3 - 1e-4],
+        jf.transient(jf.FluidQueue(stiff(300, 0.5, [0, 2, 3]), 1.9), 5.0, initial=0),
+        [5.5 - 1e-6],
     ),
     "Riccati": lambda: (
         jf.transient(jf.FluidQueue(jf.OnOff(50, 1 / 74, 1), 0.8), 10.0, initial=0, method=PATIENT),

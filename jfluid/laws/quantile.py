@@ -91,7 +91,9 @@ def quantile(run: Run, wanted: Times, p: Points, is_upper: bool) -> tuple[Estima
     is_plain = not others and not first.solver.iterates and not is_hidden(run.plan.times)
     if is_plain and (is_upper or not first.solver.shares_times):
         log.asked.append((first, run.plan.times[0]))
-        return _compiled_search(run.ready[0], p, outline, is_upper, 1e-13), log
+        solution = run.ready[0]
+        assert isinstance(solution, Solution)
+        return _compiled_search(solution, p, outline, is_upper, 1e-13), log
     if is_hidden(run, wanted, p) or is_tracing():
         return _search((run, wanted), p, outline, is_upper, 1e-10), log
     seconds = _TYPICAL_TRIALS * first.solver.iterates * float(np.sum(run.plan.seconds[0]))

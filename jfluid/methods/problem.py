@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jfluid.methods.solution import Tolerance
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number, Reals, Times
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, plain
 
@@ -29,6 +29,17 @@ class Start(NamedTuple):
         """The content at t if the chain has not jumped."""
         free = plain(self.level) + plain(t)[..., None] * plain(self.net)
         return backend(free, self.buffer).clip(free, 0.0, plain(self.buffer))
+
+    def is_just_missed(self, goal: Reals, t: Reals, direction: int) -> Flags:
+        """Whether the goal is as far as the fastest states go by t, and the start is in none."""
+        speed = direction * self.net
+        is_elsewhere = (self.distribution * (speed == speed.max())).sum() == 0
+        return (
+            is_elsewhere
+            & (t > 0)
+            & (speed.max() > 0)
+            & (goal == self.level + t * direction * speed.max())
+        )
 
     def arrivals(self, goal: Number) -> ByState:
         """The time to reach the goal without a jump, or 0 from a state that leads elsewhere."""

@@ -4,10 +4,9 @@ The trapezoidal rule on the line Re s = A / 2t gives
 
     f(t) + e^{−A} f(3t) + ... = (e^{A/2} / t) Σ′_k (−1)^k Re F((A + 2πik) / 2t),
 
-and a Gaussian step filter ends the series, as Euler summation does. There are three errors.
+and one of the filters of `filters.py` ends the series. There are three errors.
 
-Truncation shows as the difference between two filters. Its modulus is taken before the real
-part, so a jump or a kink shows even where it falls exactly on t.
+Truncation is estimated by the filters.
 
 Aliasing, e^{−A} f(3t), swamps a tail that is still growing, and more nodes do not reveal it. It
 is estimated from F on the real axis: f(τ) <= e^{στ} σ F(σ) for any σ > 0 if f does not fall.
@@ -26,10 +25,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from jfluid.numerics import phasors
+from jfluid.numerics import filters, phasors
 from jfluid.numerics.arrays import Reals
 from jfluid.numerics.loops import adaptive_sum
 from jfluid.numerics.tracing import any_in_batch
@@ -44,7 +42,6 @@ _PROBES = np.array([0.02, 0.08, 0.2, 0.4])  # σt / A
 _LENGTHS = 2.0 ** np.arange(8)
 _MOST_DAMPING = 400.0
 _DENSITY, _DENSE_DAMPING = 8.0, 36.0
-_JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
 
 
 class Task(NamedTuple):
@@ -55,6 +52,7 @@ class Task(NamedTuple):
     offset: Values  # added to f, and so part of the size that rtol is relative to
     wanted: Bool[Array, " points"]
     blocks: Float[Array, ""]  # the most that it may take
+    corners: Float[Array, "2 points"]  # how far back and ahead the nearest known kink is, over t
 
 
 class _Round(NamedTuple):
@@ -64,8 +62,7 @@ class _Round(NamedTuple):
     density: Float[Array, ""]
     lengths: Float[Array, " lengths"]  # in blocks
     taken: Float[Array, ""]
-    series: Float[Array, "lengths points"]
-    change: Complex[Array, "lengths points"]  # between the two filters
+    sums: Float[Array, "lengths sums points"]
     rounding: Float[Array, "lengths points"]
     probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
@@ -76,6 +73,7 @@ class _Choice(NamedTuple):
     blocks: Float[Array, "blocks 3"]  # A, l, and the place in the series
     first: Values
     length: Values
+    side: Values
     error: Values
 
 
@@ -89,7 +87,7 @@ class _Progress(NamedTuple):
 
 def _fresh(damping: Array, density: Array, fewest: Array, most: Array, like: Values) -> _Round:
     zero, lengths = jnp.zeros((len(_LENGTHS), len(like))), jnp.clip(_LENGTHS, fewest, most)
-    sums = zero, zero.astype(complex), zero, zero[: len(_PROBES)]
+    sums = jnp.zeros((len(_LENGTHS), filters.SUMS, len(like))), zero, zero[: len(_PROBES)]
     return _Round(damping, density, lengths, jnp.zeros(()), *sums)
 
 
@@ -106,20 +104,17 @@ def _block(
     return k, turned[:, None] * values, scale[:, None] * noise, probes
 
 
-def _filter(k: Float[Array, " nodes"], lengths: Array, share: Reals = 1.0) -> Array:
-    """The weights of the terms, on (lengths, nodes). A share below 1 ends the series sooner."""
-    width = (lengths[:, None] * BLOCK - len(_PROBES)) / 18
-    return erfc((k / width - share * 11.2) / np.sqrt(2)) / 2
+def _terms(blocks: Reals) -> Reals:
+    return blocks * BLOCK - len(_PROBES)
 
 
 def _add_block(transform: AtNodes, task: Task, now: _Round) -> _Round:
     k, terms, noise, probes = _block(transform, task, now.damping, now.density, now.taken)
-    wide, narrow = _filter(k, now.lengths, np.array([[[1.0]], [[0.7]]]))
+    sums, rounding = filters.sums(k / _terms(now.lengths)[:, None], terms, noise)
     return now._replace(
         taken=now.taken + 1,
-        series=now.series + wide @ terms.real,
-        change=now.change + lax.complex(*((wide - narrow) @ a for a in (terms.real, terms.imag))),
-        rounding=now.rounding + wide @ noise,
+        sums=now.sums + sums,
+        rounding=now.rounding + rounding,
         probes=jnp.where(now.taken == 0, probes, now.probes),
     )
 
@@ -142,7 +137,8 @@ def invert(
     def term(task: Task, choice: _Choice, i: Array) -> Values:
         k, terms, _, _ = _block(transform, task, *choice.blocks[i])
         is_used = (choice.first <= i) & (i < choice.first + choice.length)
-        return jnp.where(is_used, (_filter(k, choice.length) * terms.real.T).sum(1), 0)
+        weights = filters.weights(k[:, None] / _terms(choice.length), choice.side)
+        return jnp.where(is_used, (weights * terms).real.sum(0), 0)
 
     def search(task: Task) -> tuple[Values, Array, _Choice]:
         return _search(transform, task, rtol, atol, most_blocks, falls)
@@ -157,8 +153,8 @@ def _search(
     def step(state: _Progress) -> _Progress:
         old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
-        series, change, rounding = now.series[index], now.change[index], now.rounding[index]
-        truncation = _JUMP_FACTOR * jnp.abs(change)
+        corners, rounding = task.corners * _terms(now.taken) / now.density, now.rounding[index]
+        series, truncation, side = filters.best(now.sums[index], corners)
         growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
         aliasing = 2 * (growth[:, None] * now.probes).min(0)
         if falls:
@@ -167,7 +163,9 @@ def _search(
         series, *best = (
             jnp.where(is_whole & (error < old.error), a, b)
             for a, b in zip(
-                (series, count - now.taken, now.taken, error), (state.series, *old[1:]), strict=True
+                (series, count - now.taken, now.taken, side, error),
+                (state.series, *old[1:]),
+                strict=True,
             )
         )
         block = jnp.stack([now.damping, now.density, state.round.taken])
@@ -196,7 +194,7 @@ def _search(
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
     zero = jnp.zeros_like(task.offset)
     first = _fresh(damping, jnp.ones(()), jnp.ones(()), task.blocks, zero)
-    choice = _Choice(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero + jnp.inf)
+    choice = _Choice(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero, zero + jnp.inf)
     start = _Progress(first, zero, choice, jnp.zeros(()), task.wanted.any())
     end = lax.while_loop(lambda state: any_in_batch(state.going), step, start)
     return end.series, (end.choice.first + end.choice.length).max(), end.choice

@@ -31,9 +31,9 @@ from jfluid.support.limits import MAX_STEPS
 
 BUFFER, LEVEL, INFINITE, VARYING = Feature.BUFFER, Feature.LEVEL, Feature.INFINITE, Feature.VARYING
 
-_NEAR_A_KINK = (
-    "Inversion is slow next to a jump or a kink of the law, and cannot resolve a probability that "
-    "was far larger earlier. Move the point a little, or loosen the tolerance."
+_OUT_OF_REACH = (
+    "Inversion cannot resolve a probability that was far larger shortly before, or has only just "
+    "become positive, nor a point between two close kinks. Loosen the tolerance."
 )
 
 
@@ -95,7 +95,7 @@ def _form(name: str, effort: Callable[[Facts, int, int], Effort]) -> partial[Sol
         seconds=lambda facts, states: costs.block(effort(facts, states, costs.TYPICAL_POINTS)),
         numbers=lambda facts, states: 2 * effort(facts, states, 1).numbers,
         iterates=True,
-        advice=_NEAR_A_KINK,
+        advice=_OUT_OF_REACH,
     )
 
 

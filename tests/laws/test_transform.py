@@ -74,10 +74,23 @@ def test_a_tail_that_is_still_growing_is_not_aliased():
     np.testing.assert_allclose(inverted, exact, rtol=1e-6)
 
 
-def test_a_point_on_a_jump_warns():
-    law = jf.transient(PAPER, 2.0, initial=2, method=jf.Transform(retry_seconds=0))
-    with pytest.warns(jf.AccuracyWarning, match=r"sf misses.*by the transform \(Riccati.*jump"):
-        law.sf([0.1, 0.4 - 1e-9])
+def test_a_probability_that_has_only_just_become_positive_warns():
+    law = jf.transient(PAPER, 2.0, initial=1, method=jf.Transform(retry_seconds=0))
+    with pytest.warns(jf.AccuracyWarning, match=r"sf misses.*by the transform.*just become"):
+        law.sf([0.1, 2.4 - 1e-6])
+
+
+def test_a_traced_sweep_hands_what_the_transform_misses_to_the_recurrence():
+    def tail(turn_on, t, method=None):
+        queue = jf.FluidQueue(jf.OnOff(2, turn_on, 1.0), 0.8)
+        return jf.transient(queue, t, initial=1, method=method).sf(
+            t * np.array([0, 0.2, 0.5, 1.19])
+        )
+
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0.2, 1, 70), 10 ** rng.uniform(-1, 2, 70)
+    exact = [tail(*point, jf.Recurrence()) for point in zip(*points, strict=True)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(tail))(*points), exact, 1e-6, 1e-18)
 
 
 def test_the_whole_law_in_a_finite_buffer():

@@ -77,7 +77,8 @@ def _at_time(
     work *= laplace.BLOCK
     most = _affordable_blocks(work)
     blocks = jnp.clip(jnp.floor(1e9 * seconds / work), 1, most)
-    task = laplace.Task((kernel, x, t), t, offset, jnp.repeat(wanted, groups), blocks)
+    corners = jnp.repeat(lax.stop_gradient(kernel.corners(quantity, x, t) / t), groups, 1)
+    task = laplace.Task((kernel, x, t), t, offset, jnp.repeat(wanted, groups), blocks, corners)
     transform, (rtol, atol) = functools.partial(_at_nodes, quantity, chunk), tolerance
     results = laplace.invert(
         transform, task, rtol, atol + TINIEST, most, 2 * chunk * numbers, kernel.falls(quantity)
@@ -144,6 +145,10 @@ class Inverted(Solution):
     def _top(self) -> Float[Array, " times"]:
         return self.kernel.start.positions(self.t).max(1)
 
+    def _may_be_full(self) -> Bool[Array, " times"]:
+        start = self.kernel.start
+        return (self._top() >= start.buffer) & ~start.is_just_missed(start.buffer, self.t, 1)
+
     def _with_dropped(self, estimate: Estimate, power: int = 0) -> Estimate:
         """Add what the dropped paths could contribute to a quantity in units of level^power."""
         if self.pruning is None:
@@ -156,6 +161,8 @@ class Inverted(Solution):
         """Levels that no path can reach, or fail to reach, need no inversion."""
         reached = self.kernel.start.positions(self.t)
         low, high = x < reached.min(1, keepdims=True), x >= reached.max(1, keepdims=True)
+        if quantity != "pdf":
+            low |= ~high & self.kernel.start.is_just_missed(x, self.t[:, None], -1)
         estimate = Estimate(*(a[..., 0] for a in self._invert(quantity, x, ~low & ~high)))
         return unless(low | high, jnp.where(low, under, over), estimate)
 
@@ -196,12 +203,12 @@ class Inverted(Solution):
     def p_full(self) -> Estimate:
         start = self.kernel.start
         always = start.positions(self.t).min(1) >= start.buffer
-        estimate = self._each_time("full", (self._top() >= start.buffer) & ~always)
+        estimate = self._each_time("full", self._may_be_full() & ~always)
         return self._with_dropped(unless(always, jnp.ones(()), estimate))
 
     @compiled
     def loss(self) -> Estimate:
-        reached = self._top() >= self.kernel.start.buffer
+        reached = self._may_be_full()
         lost, arriving = (self._each_time(name, reached) for name in ("lost", "arriving"))
         total = jnp.where(arriving.value > 0, arriving.value, 1.0)
         share, error = lost.value / total, lost.error

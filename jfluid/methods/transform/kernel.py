@@ -6,6 +6,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Complex, Float
 
 from jfluid.methods.problem import Start
+from jfluid.methods.transform import corners
+from jfluid.methods.transform.corners import Corners
 from jfluid.numerics.records import Record
 
 Node = Complex[Array, ""]
@@ -47,6 +49,12 @@ class Kernel(Record):
     def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
         """The jumps of the quantity that are known, and worth taking out."""
         return None
+
+    def corners(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Corners:
+        """How long before t and after it the quantity has its nearest jumps or kinks."""
+        if quantity in ("full", "lost"):
+            return corners.nearest(self.start, self.start.buffer + 0 * x, t, counts_on_arrival=True)
+        return corners.nearest(self.start, x, t, jumps_at_kinks=quantity == "pdf")
 
     def falls(self, quantity: Transformed) -> bool:
         """Whether the quantity is known never to rise with time."""

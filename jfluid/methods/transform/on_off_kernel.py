@@ -28,6 +28,7 @@ from jfluid.methods.problem import Problem
 from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
+from jfluid.numerics.arrays import Number
 from jfluid.numerics.compiling import compiled_for_each
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import log, reciprocal, size_of
@@ -221,7 +222,7 @@ class OnOffKernel(Kernel):
 
 @as_constant
 @compiled_for_each("is_simple")
-def _scaled(chain: OnOffChain, capacity: Array, is_simple: bool) -> tuple[Multiplexer, Array]:
+def _scaled(chain: OnOffChain, capacity: Number, is_simple: bool) -> tuple[Multiplexer, Array]:
     """The model in units of the peak rate, and that unit."""
     model = on_off_modes.multiplexer(chain.n, chain.turn_on, chain.turn_off, chain.peak, capacity)
     if not is_simple:  # a zero-rate state's root is infinite, and the growing modes need it

@@ -9,6 +9,8 @@ from jfluid.methods import slabs
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.slabs import Medium
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
+from jfluid.methods.transform import corners
+from jfluid.methods.transform.corners import Corners
 from jfluid.methods.transform.inversion import at_times, require_room, unless
 from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
@@ -45,6 +47,9 @@ class PassageKernel(SlabKernel):
             size, time = self.direct()
             value -= size @ jnp.exp(-s * time)
         return value.reshape(1, 1), noise.reshape(1, 1)
+
+    def corners(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Corners:
+        return corners.nearest(self.start, self.to + 0 * x, t, True, quantity == "pdf")
 
     def falls(self, quantity: Transformed) -> bool:
         return quantity == "sf"
@@ -94,6 +99,9 @@ class Passage(Solution):
         distance = self.kernel.to - level
         speed = (jnp.sign(distance) * net).max()
         early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
+        if quantity != "pdf":
+            missed = (self.kernel.start.is_just_missed(self.kernel.to, t[0], d) for d in (1, -1))
+            early |= next(missed) | next(missed)
         certain = early | (distance == 0)
         # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
         fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)

@@ -1,0 +1,49 @@
+"""The times at which a probability at some level has a jump or a kink.
+
+A path with a constant net rate reaches the level at a fixed time, and makes a jump there. One that
+goes straight to an end of the buffer, and from there straight to the level, makes a kink. With each
+further leg, the law has one more derivative.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jfluid.methods.problem import Start
+
+Corners = Float[Array, "2 points"]
+
+_MOST_PAIRED = 64  # states; in a longer chain, the paths with two legs are left out
+_SAME = 1e-12  # times that differ by less than this share differ by rounding
+
+
+def _duration(distance: Array, net: Float[Array, " states"]) -> Float[Array, "*points states"]:
+    """inf for a state that leads elsewhere."""
+    distance = distance[..., None]
+    return jnp.where(distance * net > 0, distance / jnp.where(net == 0, 1, net), jnp.inf)
+
+
+def nearest(
+    start: Start,
+    x: Float[Array, " points"],
+    t: Float[Array, ""],
+    counts_on_arrival: bool = False,
+    jumps_at_kinks: bool = False,
+) -> Corners:
+    """How long before t the last corner was, and how long after it the next is.
+
+    One that falls on t has passed if the quantity `counts_on_arrival`, and else, as befits a tail
+    that is continuous from the right in x, if the path comes from above.
+    """
+    _, net, _, level, buffer = start
+    free = level + t * net
+    passed = jnp.where(net > 0, free > x[:, None], free <= x[:, None])
+    passed |= counts_on_arrival & (free == x[:, None])
+    gaps = [(_duration(x - level, net) - t, passed)]
+    for end in (0 * buffer.clip(0, 1), buffer) if len(net) <= _MOST_PAIRED else ():
+        gap = (_duration(end - level, net)[:, None] + _duration(x - end, net)[:, None]) - t
+        is_on = jnp.abs(gap) <= _SAME * t
+        passed = jnp.where(is_on, counts_on_arrival | (net < 0), gap < 0)
+        gap = jnp.where(is_on & (not jumps_at_kinks), jnp.inf, gap)
+        gaps.append((gap.reshape(len(x), -1), passed.reshape(len(x), -1)))
+    gap, passed = (jnp.hstack(parts) for parts in zip(*gaps, strict=True))
+    return jnp.where(jnp.stack([passed, ~passed]), jnp.abs(gap), jnp.inf).min(2)
