@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark gpu-check
+.PHONY: demo test test-slow lint benchmark gpu-check
 
 demo: .venv/.has-package
 	mkdir -p build
@@ -9,7 +9,10 @@ demo: .venv/.has-package
 		--initial 0 --plot build/demo.png
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -61,6 +61,7 @@ def test_the_cheapest_design_agrees_with_a_grid_search():
     assert by_gradient <= by_grid <= 1.01 * by_gradient
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_campaign_finds_no_fault():
     counts = campaign.run(range(5, 29), slow=False)
     assert counts["doubling / huge buffer", "points"] == 96

@@ -1,6 +1,9 @@
 """The sums of `rows.py` for one model, as a function that JAX can batch and differentiate."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jfluid.methods.rows import Extent, Forward, Result, Room, Triangles, Varied
@@ -23,7 +26,7 @@ def solve(
     states, count = model.gain.shape
     sums = len(means) * (states if room.by_state else 1)
     shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
-    result = Result._make(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+    result = Result(*(jax.eval_shape(functools.partial(jnp.zeros, shape)) for shape in shapes))
 
     def forward(is_cpu: bool, shared: tuple, constants: tuple, x: Varied) -> Result:
         return Forward(room, is_cpu, shared, constants, x).forward()

@@ -29,10 +29,10 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jfluid.numerics import filters, phasors
 from jfluid.numerics.arrays import Reals
+from jfluid.numerics.filters import Values
 from jfluid.numerics.loops import adaptive_sum
 from jfluid.numerics.tracing import any_in_batch
 
-Values = Float[Array, " points"]
 AtNodes = Callable[[PyTree, Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
 
 BLOCK = 48
@@ -67,7 +67,7 @@ class _Round(NamedTuple):
     probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
 
-class _Choice(NamedTuple):
+class _Taken(NamedTuple):
     """The blocks that were taken, and those from which each point has its value."""
 
     blocks: Float[Array, "blocks 3"]  # A, l, and the place in the series
@@ -80,7 +80,7 @@ class _Choice(NamedTuple):
 class _Progress(NamedTuple):
     round: _Round
     series: Values
-    choice: _Choice
+    choice: _Taken
     spent: Float[Array, ""]
     going: Bool[Array, ""]
 
@@ -134,13 +134,13 @@ def invert(
     `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
     """
 
-    def term(task: Task, choice: _Choice, i: Array) -> Values:
+    def term(task: Task, choice: _Taken, i: Array) -> Values:
         k, terms, _, _ = _block(transform, task, *choice.blocks[i])
         is_used = (choice.first <= i) & (i < choice.first + choice.length)
         weights = filters.weights(k[:, None] / _terms(choice.length), choice.side)
         return jnp.where(is_used, (weights * terms).real.sum(0), 0)
 
-    def search(task: Task) -> tuple[Values, Array, _Choice]:
+    def search(task: Task) -> tuple[Values, Array, _Taken]:
         return _search(transform, task, rtol, atol, most_blocks, falls)
 
     series, choice = adaptive_sum(search, term, task, numbers)
@@ -149,7 +149,7 @@ def invert(
 
 def _search(
     transform: AtNodes, task: Task, rtol: float, atol: float, most_blocks: int, falls: bool
-) -> tuple[Values, Float[Array, ""], _Choice]:
+) -> tuple[Values, Float[Array, ""], _Taken]:
     def step(state: _Progress) -> _Progress:
         old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
@@ -170,7 +170,7 @@ def _search(
         )
         block = jnp.stack([now.damping, now.density, state.round.taken])
         is_this = np.arange(most_blocks)[:, None] == state.spent
-        choice = _Choice(jnp.where(is_this, block, old.blocks), *best)
+        choice = _Taken(jnp.where(is_this, block, old.blocks), *best)
 
         allowed = atol + rtol * jnp.abs(task.offset + series)
         missed, left = task.wanted & ~(choice.error <= allowed), task.blocks - count
@@ -194,7 +194,7 @@ def _search(
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
     zero = jnp.zeros_like(task.offset)
     first = _fresh(damping, jnp.ones(()), jnp.ones(()), task.blocks, zero)
-    choice = _Choice(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero, zero + jnp.inf)
+    choice = _Taken(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero, zero + jnp.inf)
     start = _Progress(first, zero, choice, jnp.zeros(()), task.wanted.any())
     end = lax.while_loop(lambda state: any_in_batch(state.going), step, start)
     return end.series, (end.choice.first + end.choice.length).max(), end.choice

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable
 
 import jax
@@ -27,7 +28,7 @@ def threads() -> int:
     """The chunks to run at once. Most of the solvers' loops keep only one core of a CPU busy."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _chunk_bytes() -> int:

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, Line, Table, find_table, is_data
+from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table, is_data
 
 _WHITESPACE = " "
 
 
-def _lines(text: str, separator: str) -> Iterator[Line]:
+def _lines(text: str, separator: str) -> Iterator[FileRow]:
     """Each row, with its line. pandas' reader cannot tell which line a row came from."""
     comment, starts_row = "", True
 
@@ -32,7 +32,7 @@ def _lines(text: str, separator: str) -> Iterator[Line]:
         if comment:  # it may hold the header
             words = comment.lstrip('"#/% \t').rstrip()
             row = next(csv.reader([words], delimiter=separator, skipinitialspace=True), [])
-        yield Line(reader.line_num, [field.strip() for field in row], bool(comment))
+        yield FileRow(reader.line_num, [field.strip() for field in row], bool(comment))
         comment, starts_row = "", True
 
 

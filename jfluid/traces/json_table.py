@@ -10,7 +10,7 @@ import pandas as pd
 from jfluid.traces import cells
 from jfluid.traces.table import MAX_ROWS, Table, sample_of
 
-Entry = dict[str, str]
+Fields = dict[str, str]
 
 _DEPTH = 8
 _MOST_FIELDS = 10 * MAX_ROWS
@@ -28,8 +28,8 @@ def _parsed(text: str) -> object:
     return values[0] if len(values) == 1 else values
 
 
-def _flat(record: dict, prefix: str = "") -> Entry:
-    flat: Entry = {}
+def _flat(record: dict, prefix: str = "") -> Fields:
+    flat: Fields = {}
     for key, value in record.items():
         is_nested = isinstance(value, dict) and prefix.count(".") < _DEPTH
         flat |= (
@@ -54,7 +54,7 @@ def _is_prometheus(series: dict) -> bool:
     return are_pairs and isinstance(series.get("metric"), dict)
 
 
-def _samples(result: list[dict]) -> Iterator[Entry]:
+def _samples(result: list[dict]) -> Iterator[Fields]:
     for series in result:
         labels = {
             f"{k} label" if k in ("time", "value") else k: v

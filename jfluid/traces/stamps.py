@@ -53,7 +53,7 @@ _RESPELT = {
 _FEW_OFFSETS = 4  # more are the ends of ranges, as in 00:00-00:15
 
 
-class _Parts(NamedTuple):
+class _Stamp(NamedTuple):
     date: str
     whole: int  # seconds into the day
     fraction: float
@@ -71,7 +71,7 @@ def month_name(number: str) -> str:
     return _MONTHS[int(number) - 1][:3] if re.fullmatch(r"0?[1-9]|1[0-2]", number) else "?"
 
 
-def _parts(stamp: str) -> _Parts:
+def _parts(stamp: str) -> _Stamp:
     stamp = " ".join(stamp.strip("[]").split())
     if compact := COMPACT.match(stamp):
         day, *clock = compact.groups("")
@@ -81,7 +81,7 @@ def _parts(stamp: str) -> _Parts:
         for pattern, spelling in _RESPELT.items():
             stamp = pattern.sub(spelling, stamp)
     if not (match := _CLOCK.search(stamp)):
-        return _Parts(_RANGE.split(stamp)[0], 0, 0.0, "")
+        return _Stamp(_RANGE.split(stamp)[0], 0, 0.0, "")
     first, second, third, digits, noon, name, sign, east, minutes = match.groups("")
     date = stamp[: match.start()] + " " + _RANGE.split(stamp[match.end() :])[0]
     hour, turn = int(first) % 12 + 12 * (noon in "pP") if noon else int(first), 86400
@@ -92,7 +92,7 @@ def _parts(stamp: str) -> _Parts:
     name = "" if name.lower() in ("h", "hrs", "uhr", "to", "bis") else name
     date = stamp[: match.start()] if match[6] and not name else date
     zone = int(sign + "1") * (3600 * int(east) + 60 * int(minutes or 0)) if sign else name
-    return _Parts("?" if is_bad else date, whole, float("0." + digits), zone, turn)
+    return _Stamp("?" if is_bad else date, whole, float("0." + digits), zone, turn)
 
 
 @functools.lru_cache(2**16)
@@ -144,7 +144,7 @@ def _days(dates: list[str], order: str) -> Column:
     return np.where(have_years, np.nan, _unwrapped(days, 365 + leaps))
 
 
-def _settled_days(text: pd.Series, parts: list[_Parts], name: str, dayfirst: bool | None) -> Column:
+def _settled_days(text: pd.Series, parts: list[_Stamp], name: str, dayfirst: bool | None) -> Column:
     """The days, in the one order of day, month and year that fits."""
     dates, example = [part.date for part in parts], text.iloc[0]
     is_open = bool(re.match(r"\W*([A-Za-z]+\W+)?\d\d?[-/. ]+\d", dates[0]))
@@ -175,7 +175,7 @@ def _settled_days(text: pd.Series, parts: list[_Parts], name: str, dayfirst: boo
     return whole[0]
 
 
-def _offsets(parts: list[_Parts], local: Column, name: str) -> Column:
+def _offsets(parts: list[_Stamp], local: Column, name: str) -> Column:
     """The seconds east of Greenwich. A zone that never changes needs none."""
     zones = {part.zone for part in parts}
     if len(zones) > _FEW_OFFSETS and all(isinstance(z, int) and z <= 0 for z in zones):

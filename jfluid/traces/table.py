@@ -22,7 +22,7 @@ _UNIT = re.compile(
 )
 
 
-class Line(NamedTuple):
+class FileRow(NamedTuple):
     """A row of a file or a sheet."""
 
     number: int  # from 1
@@ -99,7 +99,7 @@ def sample_of(rows: Iterable[list[str]], width: int) -> list[list[str]]:
     return sample
 
 
-def find_table(lines: Callable[[], Iterator[Line]], path: Path) -> Table:
+def find_table(lines: Callable[[], Iterator[FileRow]], path: Path) -> Table:
     """Find the header and the first row of data. `lines` starts at the top each time."""
     head = list(itertools.islice((line for line in lines() if line.is_filled), SAMPLE_ROWS))
     if not head:
@@ -131,20 +131,20 @@ def find_table(lines: Callable[[], Iterator[Line]], path: Path) -> Table:
 class _Body(NamedTuple):
     """The rows from the first of the data on."""
 
-    lines: Callable[[], Iterator[Line]]
+    lines: Callable[[], Iterator[FileRow]]
     first: int
     header: list[str]
     width: int
     key: int  # the column that tells data from other rows
 
-    def _is_closing(self, line: Line) -> bool:
+    def _is_closing(self, line: FileRow) -> bool:
         field = line.fields[self.key] if self.key < len(line.fields) else ""
         stands_in = field != "" and (cells.is_missing(field) or cells.is_error(field))
         return not (_is_datum(field) or stands_in)
 
-    def kept(self, left_out: collections.Counter[str]) -> Iterator[Line]:
+    def kept(self, left_out: collections.Counter[str]) -> Iterator[FileRow]:
         """Exports that were joined repeat their header, and reports end with totals or a legend."""
-        last: collections.deque[Line] = collections.deque()
+        last: collections.deque[FileRow] = collections.deque()
         name, blank = self.header[self.key : self.key + 1], 0
         for line in self.lines():
             if line.number < self.first:

@@ -10,7 +10,7 @@ from pathlib import Path
 import openpyxl
 
 from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, Line, Table, find_table
+from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
 
 _MOST_CELLS = 10 * MAX_ROWS
 
@@ -25,7 +25,7 @@ def _has_data(rows: Iterable[tuple]) -> bool:
     return sum(any(isinstance(value, int | float) for value in row) for row in head) > 1
 
 
-def _lines(rows: Iterable[tuple], path: Path) -> list[Line]:
+def _lines(rows: Iterable[tuple], path: Path) -> list[FileRow]:
     lines, count = [], 0
     for number, row in enumerate(rows, 1):
         count += len(row)
@@ -35,7 +35,7 @@ def _lines(rows: Iterable[tuple], path: Path) -> list[Line]:
             )
         fields = list(map(cells.as_text, row))
         is_comment = bool(fields) and cells.is_comment(fields[0]) and not any(fields[1:])
-        lines.append(Line(number, [] if is_comment else fields, is_comment))
+        lines.append(FileRow(number, [] if is_comment else fields, is_comment))
     return lines
 
 

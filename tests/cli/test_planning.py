@@ -81,6 +81,7 @@ def test_mistakes_are_named(jfluid, one, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_from_a_trace_to_a_buffer_with_its_warnings_and_an_awkward_name(jfluid, tmp_path):
     name, model = '=cost $\\x$ "é"', tmp_path / "model.toml"
     values = np.random.default_rng(0).integers(0, 2, 100)

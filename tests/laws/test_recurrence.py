@@ -39,6 +39,7 @@ class TestReferenceCases(chex.TestCase):
         for (case,) in (c.values for c in cases("transient", where=is_short)):
             assert_matches(tail(*arguments(case))[: len(case["x"])], case)
 
+    @pytest.mark.slow
     @chex.variants(with_jit=True, without_jit=True)
     def test_gradients(self):
         gradient = self.variant(jax.grad(sf))
@@ -49,6 +50,7 @@ class TestReferenceCases(chex.TestCase):
             assert not np.diagonal(result.source.generator).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases("transient", where=lambda case: not is_short(case)))
 def test_long_reference_cases_are_pruned_within_their_bound(case):
     law, x = solve(queue_of(case), case["t"], case["initial"]), case["x"]
@@ -152,6 +154,7 @@ def test_a_large_sparse_generator():
     assert sf(queue, 3.0, 2.0, 0) == pytest.approx(np.exp(-2), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_forward_reverse_and_second_derivatives_match_differences():
     jumps, _, start = random_chain(3)
     rng, rates = np.random.default_rng(0), np.array([0.5, 3, 3, 3])
@@ -171,6 +174,7 @@ def test_forward_reverse_and_second_derivatives_match_differences():
     assert curvature == pytest.approx(float(second), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_may_change_which_states_fill_and_keeps_its_faults_apart():
     def tail(capacity, t):
         return sf(jf.FluidQueue(PAPER.source, capacity), t, 0.3, 0)
@@ -215,7 +219,11 @@ def test_stationarity_detection_agrees_with_the_exact_series():
         (lambda: solve(PAPER, 1, method="fast"), "method must be"),
         (lambda: solve(PAPER.source, 1), "FluidQueue"),
         (lambda: solve(PAPER, 1e9), "steps.*GB"),
-        (lambda: solve(jf.FluidQueue(jf.OnOff(5000, 1, 1), 2500), 1).sf(0), "limit is .*Transform"),
+        pytest.param(
+            lambda: solve(jf.FluidQueue(jf.OnOff(5000, 1, 1), 2500), 1).sf(0),
+            "limit is .*Transform",
+            marks=pytest.mark.slow,
+        ),
         (lambda: solve(jf.FluidQueue(jf.Source(np.zeros((2, 2)), [0, 1]), 1), 1), r"\[0\], \[1\]"),
         (lambda: solve(PAPER, 1).sf(np.nan), "x is nan"),
         (lambda: solve(PAPER, 1).isf(2), "p is 2"),

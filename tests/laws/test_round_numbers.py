@@ -23,6 +23,7 @@ def test_a_store_at_the_earliest_times():
     assert half_full.sf(5.0) == pytest.approx(1 - np.exp(-1), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "level", "state"),
     [
@@ -42,6 +43,7 @@ def test_a_grid_of_whole_numbers_in_a_small_buffer(source, level, state):
     np.testing.assert_allclose(passage.cdf(TIMES), 1 - exact[:, 0], 1e-6, 1e-11)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(oracles.seeds)
 def test_points_next_to_a_jump_or_kink_are_read_from_their_own_side(seed):

@@ -95,6 +95,7 @@ def test_ten_thousand_sources():
     assert 7.7e-4 < law.sf(0) < 2 * 8e-4
 
 
+@pytest.mark.slow
 def test_table_1_agrees_with_doubling_and_knows_its_error():
     queue = jf.FluidQueue(jf.OnOff(5, 0.4, 1.0), 2.3)
     table, exact = jf.stationary(queue, method=jf.Recurrence()), jf.stationary(queue)
@@ -118,6 +119,7 @@ def test_transient_states_do_not_count():
     np.testing.assert_allclose([law.sf(1.0), law.decay_rate()], [2 / 3 / np.e, 1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_batch_finishes_and_keeps_its_faults_apart():
     """Two batched LAPACK calls in one program can deadlock at this size."""
     source = jf.OnOff(50, 0.4, 1.0)
@@ -133,6 +135,7 @@ def test_a_large_batch_finishes_and_keeps_its_faults_apart():
     np.testing.assert_allclose(values[2:], tail(None)(capacities)[2:], 1e-9, 1e-200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -154,6 +157,7 @@ def test_first_and_second_derivatives_match_differences(make):
     np.testing.assert_allclose(curvature, central_difference(lambda e: both(e)[0][1], 0.0), 1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_functions_of_an_infinite_chain():
     def by_functions(a):
         source = jf.BirthDeath(lambda i: a if i else 0.5, 1.5, lambda i: min(i, 1))
@@ -207,6 +211,7 @@ def test_what_cannot_be_solved_is_named(queue, method, message):
         jf.stationary(queue, method=method)
 
 
+@pytest.mark.slow
 def test_the_gradient_exports_for_cuda():
     gradient = jax.jit(jax.grad(lambda queue, x: jf.stationary(queue).sf(x)))
     for queue in (random_queue(0), jf.FluidQueue(jf.OnOff(5, 0.4, 1.0), 2.5)):

@@ -17,6 +17,7 @@ def test_an_exponential_delay_is_as_in_scipy():
     np.testing.assert_allclose([law.var(), law.std()], 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_they_transform():
     """With the capacity c, the content is 0 or exponential: P(Q > x) = e^{−zx} / (3c / 2)."""
 
@@ -42,6 +43,7 @@ def test_a_transient_law_stops_on_its_atoms():
     assert law.cdf(x[1, 2])[1] == pytest.approx(0.45, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_variance_far_above_an_empty_buffer():
     """There the content is the level plus the integral of a two-state chain."""
     law = jf.transient(ONE_SOURCE, 20.0, level=100.0)
@@ -54,6 +56,7 @@ def test_a_certain_content_has_no_variance():
     assert (law.var(), law.std(), law.ppf(0)) == (0, 0, 4)
 
 
+@pytest.mark.slow
 def test_a_passage_that_may_never_happen():
     """P(T < ∞) is 1 / 2e, and no path empties the buffer before t = 1."""
     queue = jf.FluidQueue(jf.Source([[0, 2], [1, 0]], [0, 2]), 1)

@@ -29,6 +29,7 @@ def test_reference_cases(case):
     assert_matches(result, case)
 
 
+@pytest.mark.slow
 def test_one_traced_program_serves_every_time_level_and_buffer():
     @jax.jit
     def tail(queue, t, x, initial, level):
@@ -80,6 +81,7 @@ def test_a_probability_that_has_only_just_become_positive_warns():
         law.sf([0.1, 2.4 - 1e-6])
 
 
+@pytest.mark.slow
 def test_a_traced_sweep_hands_what_the_transform_misses_to_the_recurrence():
     def tail(turn_on, t, method=None):
         queue = jf.FluidQueue(jf.OnOff(2, turn_on, 1.0), 0.8)
@@ -93,6 +95,7 @@ def test_a_traced_sweep_hands_what_the_transform_misses_to_the_recurrence():
     np.testing.assert_allclose(jax.jit(jax.vmap(tail))(*points), exact, 1e-6, 1e-18)
 
 
+@pytest.mark.slow
 def test_the_whole_law_in_a_finite_buffer():
     """At time 0 it is the start, and in the end the stationary law."""
     queue = jf.FluidQueue(jf.OnOff(2, 0.8, 1.0), 1.0, 3.0)
@@ -101,6 +104,7 @@ def test_the_whole_law_in_a_finite_buffer():
     np.testing.assert_allclose(law.loss(), [0, limit.loss()], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_the_closed_form_agrees_with_slabs_from_any_start(level):
     queue = jf.FluidQueue(jf.OnOff(6, 0.5, 1.0, 1.3), 2.6, 3.0)
@@ -119,6 +123,7 @@ def tail_and_full(kernel):
     return [kernel.at(s, name, x, 9.0)[0] for name in ("sf", "full")]
 
 
+@pytest.mark.slow
 def test_derivatives_by_everything_match_differences():
     def tail(e):
         source = jf.Source([[0, 1 + e], [1.5, 0]], [0.1 + e, 2 - e])
@@ -131,6 +136,7 @@ def test_derivatives_by_everything_match_differences():
     )
 
 
+@pytest.mark.slow
 def test_a_thousand_sources_reach_the_stationary_law():
     queue, x = jf.FluidQueue(jf.OnOff(1000, 0.4, 1.0), 320), [0, 5, 50]
     law = jf.transient(queue, 200.0, initial=0)
@@ -145,6 +151,7 @@ def test_the_dominant_root_is_right_only_far_out():
     np.testing.assert_allclose(jf.asymptotic_sf(PAPER, 20.0, t=60.0, initial=0), exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_chain_goes_by_continued_fractions():
     source, x = jf.BirthDeath(0.7, 1.0, lambda i: min(i, 1), size=150), [0.0, 5.0, 40.0]
     law = jf.transient(jf.FluidQueue(source, 0.85), 1e7, initial=1, level=0.5)
@@ -191,6 +198,7 @@ def test_a_method_that_cannot_serve_names_one_that_can():
         jf.transient(PAPER, 1.0, method=jf.Doubling())
 
 
+@pytest.mark.slow
 def test_the_gradient_exports_for_cuda():
     def tail(queue, t):
         return jf.transient(queue, t, initial=0, method=TRANSFORM).sf(1.0)
@@ -200,6 +208,7 @@ def test_the_gradient_exports_for_cuda():
     assert "callback" not in module
 
 
+@pytest.mark.slow
 def test_the_derivative_by_a_level_of_zero_is_not_lost_to_the_recurrence():
     """While a source stays on, more fluid at the start is simply more fluid at the end."""
     queue = jf.FluidQueue(jf.Source([[0, 0], [0, 0]], [0, 2]), 1)
@@ -207,6 +216,7 @@ def test_the_derivative_by_a_level_of_zero_is_not_lost_to_the_recurrence():
     assert slope == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_quantiles_at_a_long_time():
     law = jf.transient(PAPER, 1e6, initial=0)
     np.testing.assert_allclose(law.isf([0.9, 1e-9]), jf.stationary(PAPER).isf([0.9, 1e-9]), 1e-7)

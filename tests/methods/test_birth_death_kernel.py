@@ -41,6 +41,7 @@ def by_slabs(s, *chain):
     return kernel_of(SLABS, *chain).at(s, "sf", X, 30 / s.real)[0][:, 0]
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_fractions_agree_with_slabs_within_their_noise(seed):
     s, chain = random_chain(seed)
@@ -92,6 +93,7 @@ def mean(kernel, s):
     return kernel.at(s, 1, jnp.zeros(1), 1.0)[0][0, 0]
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences():
     s, (birth, death, net, start, _) = random_chain(3)
 

@@ -41,6 +41,7 @@ def test_a_transient_target_may_stop_on_an_atom():
     assert jf.size_buffer(queue, 0.3, t=1.0) == pytest.approx(0.2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_buffer_for_a_passage():
     buffer = jf.size_buffer(ONE, 1e-6, measure="passage", t=200.0, initial=0)
     at, below = (

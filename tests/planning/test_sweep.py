@@ -67,6 +67,7 @@ def test_a_sweep_killed_on_four_devices_resumes_on_one(tmp_path, expected, monke
     assert firsts[0] == 3 * 8
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_result(tmp_path, expected):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("the host's name does not resolve to loopback, so Gloo would listen elsewhere")
@@ -85,8 +86,10 @@ def test_two_processes_give_the_single_result(tmp_path, expected):
         np.testing.assert_allclose(np.load(tmp_path / f"{i}.npy"), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_a_users_own_mesh_and_shard_map_work():
-    subprocess.run([sys.executable, HERE / "shard_map_script.py"], check=True, timeout=200)
+    subprocess.run([sys.executable, HERE / "shard_map_script.py"], check=True, timeout=500)
 
 
 def test_chunks_that_run_at_once_are_saved_in_order(tmp_path, monkeypatch):
@@ -112,6 +115,7 @@ def transient_tails(t, capacity):
     }
 
 
+@pytest.mark.slow
 def test_a_released_checkpoint_of_transients_resumes_whatever_method_now_answers(tmp_path):
     """It has probabilities far below atol, and NaN where the recurrence ran out of steps."""
     path = Path(shutil.copy(HERE / "format1_transient.ckpt", tmp_path))

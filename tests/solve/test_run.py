@@ -15,12 +15,14 @@ PAPER = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)
 STIFF = jf.FluidQueue(retries.stiff(1e8, 0.5), 1.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("winner", retries.QUICK)
 def test_a_retry_mends_a_miss(winner):
     names, is_met = retries.tried(*retries.QUICK[winner]())
     assert is_met and len(names) == 2 and winner in names[1]
 
 
+@pytest.mark.slow
 def test_a_retry_that_would_take_too_long_is_offered_instead():
     def tail(seconds):
         method = jf.Transform(retry_seconds=seconds)

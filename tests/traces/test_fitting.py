@@ -15,6 +15,7 @@ def test_replay_is_lindleys_recursion():
     np.testing.assert_allclose(jf.replay(trace, 1.0, buffer=3), [3, 1, 0, 3, 2])
 
 
+@pytest.mark.slow
 def test_a_known_source_is_recovered(monkeypatch):
     monkeypatch.setattr("jfluid.traces.fitting._ITERATIONS", 12)
     source = jf.OnOff(5, 0.4, 1.0)
