@@ -56,7 +56,7 @@ def roots(
     k, leading = n / 2 - count, (c - count) * (n - count - c)
     level = s + (n - c) * alpha + c * beta
     half = (alpha - beta) * leading + (n / 2 - c) * level
-    radical = k * sqrt(level**2 - 4 * alpha * beta * leading)
+    radical = stored(k * sqrt(level**2 - 4 * alpha * beta * leading))
     constant = -(s + count * (alpha + beta)) * (s + (n - count) * (alpha + beta))
     direct = (half.conj() * radical).real > 0
     top, bottom = (
@@ -79,7 +79,7 @@ def log_sums(n: int, model: Multiplexer, s: Inexact[Array, ""], u: Modes) -> tup
     def log_product(centre: Modes, both: Modes) -> Modes:
         """K log(centre + radical) + (N − K) log(centre − radical), from the larger of the two."""
         plus = (centre.conj() * radical).real > 0
-        larger = (centre + jnp.where(plus, radical, -radical)) * (0.5 / alpha)
+        larger = stored((centre + jnp.where(plus, radical, -radical)) * (0.5 / alpha))
         power = jnp.where(plus, count, n - count)
         return power * log(larger) + (n - power) * log(both * reciprocal(larger))
 

@@ -23,6 +23,7 @@ from numpy.polynomial.hermite_e import hermevander
 
 from jfluid.numerics import phasors
 from jfluid.numerics.arrays import Reals
+from jfluid.numerics.products import stored
 
 Values = Float[Array, " points"]
 
@@ -31,7 +32,7 @@ SUMS = 7
 _JUMP_FACTOR = 5.0  # on a jump, the filters differ by log(1 / 0.7) / π of it, and err by half
 _LAST = 9.0  # the last term's frequency, in units of 1 / the Gaussian's width
 _AWAY = 8.5  # widths from the point to the Gaussian's centre
-_ORDER = 6
+_ORDER = 6  # even
 _TAYLOR = hermevander(_AWAY, _ORDER)[0] * [
     (-1j) ** j / math.factorial(j) for j in range(_ORDER + 1)
 ]
@@ -45,8 +46,9 @@ def _central(share: Reals, length: Reals = 1.0) -> Array:
 def _one_sided(share: Reals) -> tuple[Array, Array]:
     """The weights for later times, and their last order. The conjugates are for earlier ones."""
     z = _LAST * share
-    shifted = phasors.exp(lax.complex(-(z**2) / 2, _AWAY * z))
-    return shifted * sum(c * z**j for j, c in enumerate(_TAYLOR)), shifted * _TAYLOR[-1] * z**_ORDER
+    shifted = stored(phasors.exp(lax.complex(-(z**2) / 2, _AWAY * z)))
+    even, odd = (jnp.polyval(c[::-1], z * z) for c in (_TAYLOR[::2].real, _TAYLOR[1::2].imag))
+    return shifted * lax.complex(even, z * odd), shifted * (_TAYLOR[-1].real * z**_ORDER)
 
 
 def weights(share: Float[Array, "terms points"], side: Values) -> Complex[Array, "terms points"]:

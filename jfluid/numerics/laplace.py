@@ -31,6 +31,7 @@ from jfluid.numerics import filters, phasors
 from jfluid.numerics.arrays import Reals
 from jfluid.numerics.filters import Values
 from jfluid.numerics.loops import adaptive_sum
+from jfluid.numerics.products import stored
 from jfluid.numerics.tracing import any_in_batch
 
 AtNodes = Callable[[PyTree, Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
@@ -101,7 +102,7 @@ def _block(
     probes = jnp.abs((nodes[:, None] * values)[: len(_PROBES)].real)
     scale = jnp.where(k < 0, 0, jnp.where(k == 0, 0.5, 1)) * jnp.exp(damping / (2 * density)) / span
     turned = scale * lax.complex(*phasors.cos_and_sin(np.pi * (k / density % 2)))
-    return k, turned[:, None] * values, scale[:, None] * noise, probes
+    return k, stored(turned[:, None] * values), scale[:, None] * noise, probes
 
 
 def _terms(blocks: Reals) -> Reals:
@@ -154,7 +155,7 @@ def _search(
         old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
         corners, rounding = task.corners * _terms(now.taken) / now.density, now.rounding[index]
-        series, truncation, side = filters.best(now.sums[index], corners)
+        series, truncation, side = stored(jnp.stack(filters.best(now.sums[index], corners)))
         growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
         aliasing = 2 * (growth[:, None] * now.probes).min(0)
         if falls:

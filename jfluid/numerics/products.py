@@ -33,9 +33,20 @@ def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return result, linear.apply(_tangent, _cotangent, primals, tangents, [result])[0]
 
 
+@jax.custom_jvp
 def stored(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """The same array. XLA would compute each entry again at each use, but never repeats a sum."""
     return jnp.pad(a[None], [(0, 1)] + [(0, 0)] * a.ndim).sum(0)
+
+
+def _store(_: None, arrays: tuple[Array]) -> tuple[Array]:
+    return (stored(*arrays),)
+
+
+@stored.defjvp
+def _stored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The backward pass stores its weights too."""
+    return stored(*primals), linear.apply(_store, _store, None, tangents, primals)[0]
 
 
 def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:

@@ -39,8 +39,8 @@ class TestReferenceCases(chex.TestCase):
         for (case,) in (c.values for c in cases("transient", where=is_short)):
             assert_matches(tail(*arguments(case))[: len(case["x"])], case)
 
-    @pytest.mark.slow
     @chex.variants(with_jit=True, without_jit=True)
+    @pytest.mark.slow
     def test_gradients(self):
         gradient = self.variant(jax.grad(sf))
         for (case,) in (c.values for c in cases("transient_gradient")):

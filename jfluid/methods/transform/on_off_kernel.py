@@ -151,7 +151,7 @@ class OnOffKernel(Kernel):
         def collapsed(log_unit: Modes) -> tuple[Array, Array]:
             """The coefficients of (58), each times its own unit, and their sizes."""
             logs, is_used = self._log_h(s) + log_unit - gaps + shift, decaying & collapses[0]
-            terms = jnp.where(is_used, phasors.exp(jnp.where(is_used, logs, 0)), 0)
+            terms = jnp.where(is_used, phasors.exp(stored(jnp.where(is_used, logs, 0))), 0)
             return weight * terms, size * size_of(terms)
 
         if not self.is_simple:
@@ -196,7 +196,8 @@ class OnOffKernel(Kernel):
         distance = jnp.where(reaches, x - jnp.stack([level, 0.0, top][:rows])[:, None, None], 0)
         size = jnp.where(reaches, jnp.exp(stored(rate.real) * distance), 0)
         cos, sin = phasors.cos_and_sin(stored(rate.imag) * distance)
-        real, imag = (stored(part)[..., None] for part in (amplitudes.real, amplitudes.imag))
+        amplitudes = stored(amplitudes)[..., None]
+        real, imag = amplitudes.real, amplitudes.imag
         terms = real * cos - imag * sin, real * sin + imag * cos
         value = constant + lax.complex(*((size * part).sum((0, 1)) for part in terms))
         slips = 16 * self.n + 64 + 4 * size_of(rate) * jnp.abs(distance)
