@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.numerics import linear
-from jfluid.numerics.phasors import log, reciprocal, sqrt
+from jfluid.numerics.phasors import log, log_of_product, reciprocal, sqrt
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import stored
 
@@ -104,7 +104,7 @@ def log_gaps(u: Modes, among: Bool[Array, " modes"]) -> Modes:
 
     def one(k: Array, root: Array) -> Array:
         factors = jnp.where(counted & (number != k), (others - root) * inverse, 1)
-        return log(factors[0] * factors[1] * factors[2] * factors[3]).sum()
+        return log_of_product(stored(factors[0] * factors[1] * factors[2] * factors[3]))
 
     return _by_chunks(one, u)
 

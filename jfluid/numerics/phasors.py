@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 _TERMS = 11
+_FACTORS = 256  # of sizes from 0.7 to 2, whose product stays among the floats
 
 
 @jax.custom_jvp
@@ -82,6 +83,15 @@ def log(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] * reciprocal(*primals)))
+
+
+def log_of_product(factors: Inexact[Array, " n"]) -> Inexact[Array, ""]:
+    """Σ log factors, up to whole turns. Powers of 2 are counted apart, so few logarithms serve."""
+    exponents = (lax.bitcast_convert_type(size_of(factors), jnp.int64) >> 52).clip(1, 2045) - 1023
+    scaled = factors * lax.bitcast_convert_type((1023 - exponents) << 52, jnp.float64)
+    groups = -(-len(factors) // _FACTORS)
+    scaled = jnp.pad(scaled, (0, -len(factors) % groups), constant_values=1).reshape(groups, -1)
+    return log(scaled.prod(1)).sum() + exponents.sum() * math.log(2)
 
 
 @jax.custom_jvp

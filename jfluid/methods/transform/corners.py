@@ -12,7 +12,7 @@ from jfluid.methods.problem import Start
 
 Corners = Float[Array, "2 points"]
 
-_MOST_PAIRED = 64  # states; in a longer chain, the paths with two legs are left out
+_MOST_PAIRED = 24  # states; in a longer chain, the paths with two legs are left out
 _SAME = 1e-12  # times that differ by less than this share differ by rounding
 
 
