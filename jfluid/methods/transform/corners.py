@@ -39,7 +39,7 @@ def nearest(
     passed = jnp.where(net > 0, free > x[:, None], free <= x[:, None])
     passed |= counts_on_arrival & (free == x[:, None])
     gaps = [(_duration(x - level, net) - t, passed)]
-    for end in (0 * buffer.clip(0, 1), buffer) if len(net) <= _MOST_PAIRED else ():
+    for end in (jnp.zeros(()), buffer) if len(net) <= _MOST_PAIRED else ():
         gap = (_duration(end - level, net)[:, None] + _duration(x - end, net)[:, None]) - t
         is_on = jnp.abs(gap) <= _SAME * t
         passed = jnp.where(is_on, counts_on_arrival | (net < 0), gap < 0)

@@ -100,8 +100,8 @@ class Passage(Solution):
         speed = (jnp.sign(distance) * net).max()
         early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
         if quantity != "pdf":
-            missed = (self.kernel.start.is_just_missed(self.kernel.to, t[0], d) for d in (1, -1))
-            early |= next(missed) | next(missed)
+            for direction in 1, -1:
+                early |= self.kernel.start.is_just_missed(self.kernel.to, t[0], direction)
         certain = early | (distance == 0)
         # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
         fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
