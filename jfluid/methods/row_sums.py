@@ -6,16 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfluid.methods.row_loops import Looped
+from jfluid.methods.row_loops_backward import LoopedBackward
 from jfluid.methods.rows import Extent, Forward, Result, Room, Triangles, Varied
 from jfluid.methods.rows_backward import Backward
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import batch, linear
+from jfluid.numerics import batch, linear, native
 from jfluid.numerics.arrays import ByState, ByTime
 
 COPIES = 8
 """With its scratch, its powers and its tiles' slack, a row is held about this many times over."""
 
 _CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
+_POINT = 192  # the same in plain loops, where P and a few points should fit the innermost cache
+
+MOST_LOOPED = 16
+"""The states up to which plain loops, which treat P as dense, are quicker than tiles."""
 
 
 def solve(
@@ -28,18 +34,26 @@ def solve(
     shapes = (room.cells, sums, count), (room.cells, states * room.keeps_row, count), (count,)
     result = Result(*(jax.eval_shape(functools.partial(jnp.zeros, shape)) for shape in shapes))
 
+    is_looped = states <= MOST_LOOPED and not room.keeps_row and native.is_available()
+
     def forward(is_cpu: bool, shared: tuple, constants: tuple, x: Varied) -> Result:
+        if is_cpu and is_looped:
+            return Looped(room, shared, constants, x).forward()
         return Forward(room, is_cpu, shared, constants, x).forward()
 
     def backward(
         is_cpu: bool, shared: tuple, constants: tuple, x: Varied, weights: Result
     ) -> Varied:
+        if is_cpu and is_looped:
+            return LoopedBackward(room, shared, constants, x).backward(weights)
         return Backward(room, is_cpu, shared, constants, x).backward(weights)
 
     numbers = COPIES * (states + sums) * room.area
     kept = 2 * (len(extent.widths) + room.cells // len(extent.widths)) * states * room.area
-    models = _CPU_LINES / states
-    chunks = batch.chunk_of(numbers, models), batch.chunk_of(numbers + kept, models / 4)
+    lines = (_POINT, _POINT / 2) if is_looped else (_CPU_LINES, _CPU_LINES / 4)
+    chunks = [
+        batch.chunk_of(n, m / states) for n, m in zip((numbers, numbers + kept), lines, strict=True)
+    ]
     both = linear.reversible(
         lambda fixed, x: batch.last(forward, result, chunks[0], *fixed, x),
         lambda fixed, x, weights: batch.last(backward, x, chunks[1], *fixed, x, weights),

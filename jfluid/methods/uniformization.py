@@ -33,6 +33,14 @@ class Uniformized(NamedTuple):
             return row[:, None]
         return row.at[self.other].get(mode="promise_in_bounds")
 
+    def dense(self) -> Float[AnyArray, "states states *batch"]:
+        """P itself."""
+        if self.other is None:
+            return self.into
+        is_link = self.other[:, None] == np.arange(self.other.shape[1])[:, None]
+        is_link = is_link.reshape(is_link.shape + (1,) * (self.into.ndim - 2))
+        return (is_link * self.into[:, None]).sum(0)
+
     def step_batch(self, row: Slice) -> Slice:
         """`step`, when `into` and the row end in the axis of a batch."""
         if self.other is None and _pays_to_multiply(row):
@@ -81,11 +89,9 @@ def uniformize(links: Links, rate: Number) -> Uniformized:
     xp, stay = backend(links, rate), 1 - links.out.sum(0) / rate
     if links.other is None:
         return Uniformized(None, links.into / rate + xp.diag(stay))
-    if len(stay) <= _MOST_DENSE:
-        is_link = links.other[:, None] == np.arange(len(stay))[:, None]
-        return Uniformized(None, (is_link * links.into[:, None]).sum(0) / rate + xp.diag(stay))
     other = backend(links.other).vstack([np.arange(len(stay)), links.other])
-    return Uniformized(other, xp.vstack([stay, links.into / rate]))
+    chain = Uniformized(other, xp.vstack([stay, links.into / rate]))
+    return Uniformized(None, chain.dense()) if len(stay) <= _MOST_DENSE else chain
 
 
 def per_unit_of_content(links: Links, net: ByState) -> tuple[Uniformized, Number]:

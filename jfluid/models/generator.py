@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jfluid.models.checks import TYPED_ROUNDING, Flag, as_floats, require, require_states
 from jfluid.numerics.arrays import AnyArray, ByState
+from jfluid.numerics.compiling import compiled
 from jfluid.numerics.tracing import backend, is_traced, known, plain
 
 Square = Float[AnyArray, "states states"]
@@ -95,12 +96,17 @@ def links_of(generator: Square) -> Links:
 
 def neighbours(birth: ByState, death: ByState) -> Links:
     """The links of a birth and death chain, whose last birth rate and first death rate are 0."""
-    xp, states = backend(birth, death), np.arange(len(birth))
-    return Links(
-        other=np.clip([states - 1, states + 1], 0, states[-1]),
-        into=xp.stack([birth[states - 1], death[(states + 1) % len(states)]]),
-        out=xp.stack([death, birth]),
-    )
+    states = np.arange(len(birth))
+    both_ways = _both_ways_compiled if is_traced(birth, death) else _both_ways
+    return Links(np.clip([states - 1, states + 1], 0, states[-1]), *both_ways(birth, death))
+
+
+def _both_ways(birth: ByState, death: ByState) -> tuple[Square, Square]:
+    xp = backend(birth, death)
+    return xp.stack([xp.roll(birth, 1), xp.roll(death, -1)]), xp.stack([death, birth])
+
+
+_both_ways_compiled = compiled(_both_ways)  # a plain `grad` would compile each operation
 
 
 def require_one_closed_class(generator: Square, remedy: str) -> None:

@@ -8,11 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.numerics import poisson
+from jfluid.numerics import linear, poisson
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.loops import bounded_while
-
-_TERMS_AT_ONCE = 24  # between two tests of whether to go on
+from jfluid.numerics.tracing import any_in_batch
 
 
 def basis(
@@ -31,28 +29,64 @@ def value_and_slope(
     y: Float[Array, "*b"],
     rest: Float[Array, "*b"],
 ) -> tuple[Float[Array, "*b"], Float[Array, "*b"]]:
-    """Of the polynomials `which`, at y. The work follows the degree.
+    """Of the polynomials `which`, at y. The work follows the degree."""
+    fixed = jnp.asarray(which), jnp.broadcast_to(degree, which.shape)
+    y, rest = jnp.broadcast_to(y, which.shape), jnp.broadcast_to(rest, which.shape)
+    return linear.reversible(_running_means, _pull)(fixed, (coefficients, y, rest))
 
-    Both are means under the binomial weights of degree − 1. A running mean needs only each weight's
-    share of those so far, which cannot overflow, and takes no exponential.
+
+def _running_means(fixed: tuple[Array, Array], x: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The value and the slope are both means under the binomial weights of degree − 1.
+
+    A running mean needs only each weight's share of those so far, which cannot overflow, and takes
+    no exponential.
     """
+    (which, degree), (coefficients, y, rest) = fixed, x
 
-    def term(state: tuple, _: None) -> tuple[tuple, None]:
+    def term(state: tuple) -> tuple:
         k, here, share, kept, value, slope = state
         after = coefficients.at[k + 1, which].get(mode="clip")
         value = kept * value + share * (rest * here + y * after)
         slope = kept * slope + share * (after - here)
         new, old = share * jnp.maximum(degree - 1 - k, 0) * y, (k + 1) * rest + 1e-300
-        return (k + 1, after, new / (new + old), old / (new + old), value, slope), None
+        return k + 1, after, new / (new + old), old / (new + old), value, slope
 
     zero = jnp.zeros(which.shape)
-    *_, value, slope = bounded_while(
-        lambda state: state[0] < degree,
-        lambda state: lax.scan(term, state, length=_TERMS_AT_ONCE)[0],
-        (np.int64(0), coefficients[0, which], zero + 1, zero, zero, zero),
-        -(-len(coefficients) // _TERMS_AT_ONCE),
-    )
+    start = np.int64(0), coefficients[0, which], zero + 1, zero, zero, zero
+    *_, value, slope = lax.while_loop(lambda s: any_in_batch(s[0] < degree), term, start)
     return value, degree * slope
+
+
+def _pull(
+    fixed: tuple[Array, Array], x: tuple[Array, ...], weights: tuple[Array, Array]
+) -> tuple[Array, ...]:
+    """The backward pass of `_running_means`. y and `rest` move together, so y takes it all."""
+    (which, degree), (coefficients, y, rest), (on_value, on_slope) = fixed, x, weights
+    n, log_y, log_rest = degree - 2, jnp.log(y + 1e-300), jnp.log(rest + 1e-300)
+
+    def term(state: tuple) -> tuple:
+        """The weights of degree − 1, and their slopes, follow from those of degree − 2."""
+        k, by_coefficients, by_y, passed_on, log_ways, before = state
+        lower = jnp.exp(jnp.where(k <= n, log_ways + k * log_y + (n - k) * log_rest, -jnp.inf))
+        weight = jnp.where(n < 0, k == 0, y * before + rest * lower)
+        here, after = (coefficients.at[k + i, which].get(mode="clip") for i in (0, 1))
+        by_y += (
+            degree * (after - here) * (on_value * weight + on_slope * (n + 1) * (before - lower))
+        )
+        own = passed_on + weight * (on_value * rest - on_slope * degree)
+        row = jnp.zeros(coefficients.shape[1]).at[which].add(own)
+        return (
+            k + 1,
+            lax.dynamic_update_index_in_dim(by_coefficients, row, k, 0),
+            by_y,
+            weight * (on_value * y + on_slope * degree),
+            log_ways + jnp.log(jnp.maximum(n - k, 1) / (k + 1)),
+            lower,
+        )
+
+    zero = jnp.zeros_like(y)
+    start = np.int64(0), jnp.zeros_like(coefficients), zero, zero, zero, zero
+    return *lax.while_loop(lambda s: any_in_batch(s[0] <= degree), term, start)[1:3], zero
 
 
 def elevate(coefficients: Float[Array, "k *b"], degree: Int[Array, ""]) -> Float[Array, "k *b"]:

@@ -5,6 +5,7 @@ The estimates are for one CPU core. They only rank the solvers, so a factor of t
 
 import numpy as np
 
+from jfluid.methods.row_sums import MOST_LOOPED
 from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import laplace, poisson
 from jfluid.numerics.arrays import ByTime
@@ -47,6 +48,7 @@ TABLE_ROWS = 512, 2048, 8192, 16384, 32768
 """Each costs at least four times the one before, so the tries that miss add at most a third."""
 
 _CELL_SECONDS = 5e-9  # for each state, triangle and squared row of the recurrence
+_LOOPED_SECONDS = 3e-9  # the same in plain loops, for a batch
 _DOUBLING_SECONDS = 4e-9  # for each cubed state: about 20 rounds of an inverse and two products
 _NUMBERS_IN_A_ROW = 12.5  # for each state and cell, with the copies that a step makes
 _MOST_TRACED_STATES = 128  # beyond this, not even the fewest rows are cheaper than the transform
@@ -96,8 +98,8 @@ def recurrence(facts: Facts, steps: int) -> ByTime:
     if facts.hides_costs:
         budget = series_layout.budget_of(facts.tolerance)
         fits = facts.exits.max() * facts.t < poisson.largest_mean(steps + 1, budget)
-        if is_hidden(facts.net) and is_hidden(rows):
-            area = (facts.net > 0).sum() * xp.minimum(rows, steps + 1)
-            fits &= area <= series_layout.hidden_area(facts.states)
-    seconds = _CELL_SECONDS * cells * xp.minimum(rows, steps + 1) ** 2
+    is_batch = facts.hides_costs and facts.states <= MOST_LOOPED
+    seconds = (
+        (_LOOPED_SECONDS if is_batch else _CELL_SECONDS) * cells * xp.minimum(rows, steps + 1) ** 2
+    )
     return seconds if facts.method else xp.where(fits, seconds, np.inf)

@@ -29,17 +29,11 @@ _SMALLEST_ATOL = 1e-140  # the products of the pruning bound must not underflow
 _TRIAL_ROWS = 4096  # planned in well under a second
 _PRUNE_FROM = 2e7  # states × triangles × rows²; a smaller job is over before its plan compiles
 LEAST_CELLS = 128  # all short jobs share one compiled program
-_HIDDEN_AREA = 4 * DEFAULT_ROWS  # room is cleared for every model, however little it uses
 
 
 def budget_of(tolerance: Tolerance) -> float:
     """A share of atol. Cutting the series and the triangles take one each, and the states 2.5."""
     return min(max(tolerance.atol, _SMALLEST_ATOL), 1.0) / 6
-
-
-def hidden_area(states: int) -> int:
-    """The rows × triangles that `method=None` makes room for, when both are hidden."""
-    return max(_HIDDEN_AREA, LEAST_CELLS * states)
 
 
 def pays_to_prune(states: int, triangles: int, rows: float) -> bool:
@@ -136,9 +130,6 @@ def solve(problem: Problem, job: Job, method: Method) -> Summed:
     start = problem.start
     inputs = Inputs(problem.system.chain().links(), start.net, start.distribution, t)
     setup = _set_up(inputs, job.size, Tolerance(rtol, atol))
-    if method is None and is_hidden(inputs.net) and is_hidden(inputs.links, inputs.t):
-        area = min(setup.room.area, hidden_area(setup.states))
-        setup = dataclasses.replace(setup, room=setup.room._replace(area=area))
     if isinstance(method, Recurrence) and method.detect_stationarity:
         room = setup.room._replace(drops=True, keeps_row=True)
         setup = dataclasses.replace(setup, settle=np.array([rtol, atol]) / 4, room=room)

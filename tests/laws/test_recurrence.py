@@ -248,3 +248,15 @@ def test_plot_draws_jumps_as_gaps():
     ax = solve(PAPER, 1.0).plot()
     assert ax.get_yscale() == "log"
     assert [round(c.get_segments()[0][0, 0], 9) for c in ax.collections] == [0.2, 1.2]
+
+
+@pytest.mark.slow
+def test_a_batch_may_mix_many_steps_with_many_filling_rates():
+    def tail(pace, capacity):
+        queue = jf.FluidQueue(jf.OnOff(15, pace / 2, pace), capacity)
+        return jf.transient(queue, 1.0, initial=8, method=jf.Recurrence()).sf([0.0, 0.3]).sum()
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(tail)))
+    paces, capacities = np.array([0.1, 14.0]), np.array([0.5, 11.5])
+    alone = [both(paces[[i, i]], capacities[[i, i]]) for i in (0, 1)]
+    np.testing.assert_allclose(both(paces, capacities), np.array(alone)[..., 0].T, 1e-9, 1e-12)

@@ -1,11 +1,14 @@
 """The coefficients themselves, against the paper's formulas and its Theorems 2 and 3."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 
 from jfluid.methods import row_sums, rows
 from jfluid.methods.uniformization import Uniformized
+from jfluid.numerics import native
 from tests import oracles
 
 
@@ -44,3 +47,31 @@ def test_theorem_2_bounds_them_by_the_chains_own_law(seed):
 def test_theorem_3_makes_them_fall_along_the_triangles(seed):
     line = last_row(seed)[0].reshape(4, -1)
     assert (line[:, 1:] <= line[:, :-1] * (1 + 1e-14) + 1e-140).all()
+
+
+@pytest.mark.parametrize(("by_state", "complement"), [(False, True), (True, False)])
+def test_plain_loops_and_tiles_give_the_same_sums_and_derivatives(
+    monkeypatch, by_state, complement
+):
+    """A batch with different patterns of signs, and so many rows that some are computed thrice."""
+    if not native.is_available():
+        pytest.skip("This XLA does not compile loops whole.")
+    jumps, rates, start = oracles.random_chain(3)
+    p = jumps / 9 + np.diag(1 - jumps.sum(1) / 9)
+    extent = rows.Extent(120, np.repeat([4, 3], 8), np.bool_(complement))
+    weights = np.random.default_rng(0).random((128, 2 * 4**by_state, 4))
+
+    def total(p, net, start, means):
+        model = rows.triangles(net, jnp.append(0, jnp.sort(net).clip(0)))
+        room = rows.Room(128, 384, True, by_state)
+        result = row_sums.solve(Uniformized(None, p), model, start, means, extent, room)
+        return (result.sums * weights * (np.arange(128)[:, None] < result.counts)[:, None]).sum()
+
+    def run():
+        both = jax.vmap(jax.value_and_grad(total, range(4)), (None, 0, None, None))
+        return jax.jit(both)(p, rates - np.array([[0.1], [1.1], [2.1]]), start, np.array([9.0, 70]))
+
+    looped = run()
+    monkeypatch.setattr(native, "is_available", lambda: False)
+    for own, other in zip(*map(jax.tree.leaves, (looped, run())), strict=True):
+        np.testing.assert_allclose(own, other, 1e-9, 1e-12)

@@ -93,12 +93,7 @@ def _run(setup: Setup, complement: Flags, by_state: bool = False) -> Polynomials
     # A time of 0 needs no term, but its derivative does.
     longest = lax.stop_gradient(jnp.maximum(mean.max(), 1.0))
     filling = jnp.maximum((edges[:-1] < edges[-1]).sum(), 1)
-    most = (
-        setup.most_rows
-        if setup.room.drops
-        else jnp.minimum(setup.most_rows, setup.room.area // filling)
-    )
-    rows = jnp.clip(poisson.terms_among(cells, longest, setup.budget), 1, most)
+    rows = jnp.clip(poisson.terms_among(cells, longest, setup.budget), 1, setup.most_rows)
     extent = Extent(rows, jnp.minimum(setup.widths, filling), complement, setup.settle)
     room = setup.room._replace(by_state=by_state)
     total = theorem1.summed(chain, model, start, mean, extent, room)
