@@ -31,6 +31,10 @@ QUICK = {
         jf.transient(jf.FluidQueue(jf.OnOff(50, 1 / 74, 1), 0.8), 10.0, initial=0, method=PATIENT),
         [0.0, 5.0],
     ),
+    "point by point": lambda: (
+        jf.transient(jf.FluidQueue(stiff(1.0, 0.5), 1.9), 5.0, initial=0, level=1.0),
+        [6.5 - 1e-6],
+    ),
 }
 SLOW = {
     "(continued fractions)": lambda: (

@@ -133,7 +133,7 @@ class Law(Record):
         times = [None] if self._times is None else np.ravel(self._times).tolist()
         atoms = self._run.finite().problem.atoms()
         return plot_tail(
-            lambda x: self._at("sf", x).estimate, span, atoms, times, self._noun, ax, style
+            lambda x: unchecked(self, "sf", x), span, atoms, times, self._noun, ax, style
         )
 
     def __repr__(self) -> str:
@@ -182,12 +182,12 @@ class Law(Record):
         log = self._run.new_log()
         return self._run.ask(query, self._valid, log), log
 
-    def _at(self, name: str, x: Numbers, unit: Reals = None) -> Answer:
+    def _at(self, name: str, x: Numbers, unit: Reals = None, is_trial: bool = False) -> Answer:
         """ "sf", "cdf" or "pdf", extended to the x where the answer is certain."""
         x, valid = self._levels(x)
         inside = (visible(x) >= 0) & (visible(x) < np.inf)
         grid = self._grid(backend(x).where(inside, x, 0.0))
-        estimate, log = self._ask(Query(name, (grid,), 1.0 if unit is None else unit))
+        estimate, log = self._ask(Query(name, (grid,), 1.0 if unit is None else unit, is_trial))
         value, error = self._crop(estimate, x.shape)
         if is_traced(inside) or not inside.all():
             xp, below, above = backend(value, error, inside), name == "sf", name == "cdf"
@@ -281,7 +281,9 @@ def valid_only_if(law: AnyLaw, valid: Flag) -> AnyLaw:
 
 def unchecked(law: Law, name: str, x: Numbers | None = None) -> Estimate:
     """ "sf" or "cdf" at finite x, or "loss", with no warning: for a search, far from its answer."""
-    return (law._summary(Query(name)) if x is None else Law._at(law, name, x)).estimate
+    if x is None:
+        return law._summary(Query(name, is_trial=True)).estimate
+    return Law._at(law, name, x, is_trial=True).estimate
 
 
 def sf_and_error(law: Law, x: Numbers) -> Estimate:

@@ -19,8 +19,11 @@ from jfluid.solve.run import Query, start
 class PassageLaw(Law):
     """The distribution of a time that may be infinite: `sf(inf)` is the chance of that."""
 
-    def _at(self, name: str, x: Numbers, unit: Reals = None) -> Answer:
-        answer, endless = super()._at(name, x, unit), visible(self._levels(x)[0]) == np.inf
+    def _at(self, name: str, x: Numbers, unit: Reals = None, is_trial: bool = False) -> Answer:
+        answer, endless = (
+            super()._at(name, x, unit, is_trial),
+            visible(self._levels(x)[0]) == np.inf,
+        )
         if name == "pdf" or not possibly(endless):
             return answer
         limit = self._ask(Query("never" if name == "sf" else "ever"))[0]

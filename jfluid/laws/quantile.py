@@ -33,7 +33,7 @@ def _search(
     def tail(law: Solution | tuple[Run, Times], x: Points) -> Estimate:
         if isinstance(law, Solution):
             return getattr(law, name)(x)
-        return law[0].ask(Query(name, (x,)), law[1], log or law[0].new_log())
+        return law[0].ask(Query(name, (x,), is_trial=True), law[1], log or law[0].new_log())
 
     is_varying, zero, (scale, atoms, end) = is_traced(law, p), jnp.zeros(p.shape), outline
     fixed, target = jax.tree.map(constant, (law, p)) if is_varying else (law, p)

@@ -10,6 +10,7 @@ from jfluid.methods.solution import Tolerance
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
 from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number, Reals, Times
+from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, plain
 
@@ -34,12 +35,9 @@ class Start(NamedTuple):
         """Whether the goal is as far as the fastest states go by t, and the start is in none."""
         speed = direction * self.net
         is_elsewhere = (self.distribution * (speed == speed.max())).sum() == 0
-        return (
-            is_elsewhere
-            & (t > 0)
-            & (speed.max() > 0)
-            & (goal == self.level + t * direction * speed.max())
-        )
+        reach = t * speed.max()
+        is_level = abs(goal - self.level - direction * reach) <= 4 * ROUNDOFF * (self.level + reach)
+        return is_elsewhere & (reach > 0) & is_level
 
     def arrivals(self, goal: Number) -> ByState:
         """The time to reach the goal without a jump, or 0 from a state that leads elsewhere."""

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
 from jfluid.numerics.mmatrix import inverse, off_diagonal
+from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 from jfluid.numerics.tracing import any_in_batch
 
@@ -29,6 +30,14 @@ class Medium(NamedTuple):
     rates: Float[Array, "states states"]
     s: Inexact[Array, ""]
     net: Float[Array, " states"]
+    slowness: Float[Array, ""] | None = None  # each unit of content gained takes this off the time
+
+    @property
+    def killing(self) -> Inexact[Array, "*states"]:
+        if self.slowness is None:
+            return self.s
+        spared = self.slowness * self.net
+        return self.s * jnp.where(jnp.abs(1 - spared) <= 4 * ROUNDOFF, 0, 1 - spared)
 
     @property
     def up(self) -> Bool[Array, " states"]:
@@ -40,7 +49,7 @@ class Medium(NamedTuple):
         return 2.0**-24 if jnp.iscomplexobj(self.s) else 2.0**-20
 
     def exits(self) -> Float[Array, " states"]:
-        return lax.stop_gradient(jnp.abs(off_diagonal(self.rates).sum(1) + self.s))
+        return lax.stop_gradient(jnp.abs(off_diagonal(self.rates).sum(1) + self.killing))
 
     def shortest(self) -> Float[Array, ""]:
         """The shortest typical distance between jumps, among the states that move."""
@@ -61,7 +70,7 @@ class Range(NamedTuple):
 
 def _thin_slab(medium: Medium, h: Float[Array, ""]) -> tuple[Slab, Matrix]:
     """The trapezoidal rule, turning implicit for slow states so that all stays non-negative."""
-    rates, s = off_diagonal(medium.rates), medium.s
+    rates, s = off_diagonal(medium.rates), medium.killing
     speed = jnp.where(medium.up, medium.net, -medium.net) + 1e-60 * h * medium.exits()
     wait = h / (2 * speed + h * medium.exits())
     explicit = wait[:, None] * rates + jnp.diag(1 - wait * (rates.sum(1) + s))
@@ -69,7 +78,7 @@ def _thin_slab(medium: Medium, h: Float[Array, ""]) -> tuple[Slab, Matrix]:
     # Each row is divided by its weight, which keeps the entries clear of underflow.
     implicit = product(explicit, inverse(rates, speed / weight + s))
     time = jnp.diag(wait) + implicit
-    return Slab(implicit * (speed / weight), s * time.sum(1)), time
+    return Slab(implicit * (speed / weight), (time * s).sum(1)), time
 
 
 def raised(time: Inexact[Array, "*b powers"], by: Float[Array, ""]) -> Inexact[Array, "*b powers"]:

@@ -40,7 +40,7 @@ BLOCK = 48
 """The nodes that are evaluated together. A smooth function needs one block."""
 
 _PROBES = np.array([0.02, 0.08, 0.2, 0.4])  # σt / A
-_LENGTHS = 2.0 ** np.arange(8)
+_FEWEST_LENGTHS = 8
 _MOST_DAMPING = 400.0
 _DENSITY, _DENSE_DAMPING = 8.0, 36.0
 
@@ -86,9 +86,9 @@ class _Progress(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _fresh(damping: Array, density: Array, fewest: Array, most: Array, like: Values) -> _Round:
-    zero, lengths = jnp.zeros((len(_LENGTHS), len(like))), jnp.clip(_LENGTHS, fewest, most)
-    sums = jnp.zeros((len(_LENGTHS), filters.SUMS, len(like))), zero, zero[: len(_PROBES)]
+def _fresh(damping: Array, density: Array, lengths: Array, like: Values) -> _Round:
+    zero = jnp.zeros((len(lengths), len(like)))
+    sums = jnp.zeros((len(lengths), filters.SUMS, len(like))), zero, zero[: len(_PROBES)]
     return _Round(damping, density, lengths, jnp.zeros(()), *sums)
 
 
@@ -151,6 +151,8 @@ def invert(
 def _search(
     transform: AtNodes, task: Task, rtol: float, atol: float, most_blocks: int, falls: bool
 ) -> tuple[Values, Float[Array, ""], _Taken]:
+    lengths = 2.0 ** np.arange(max(most_blocks.bit_length(), _FEWEST_LENGTHS))
+
     def step(state: _Progress) -> _Progress:
         old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
@@ -187,14 +189,16 @@ def _search(
         thicken = fallen.any() & ~damp & (now.density == 1) & (left >= _DENSITY)
         damping = jnp.where(thicken, _DENSE_DAMPING, damping)
         density = jnp.where(thicken, _DENSITY, now.density)
-        following = _fresh(damping, density, jnp.maximum(density, 2), left, series)
+        following = _fresh(
+            damping, density, jnp.clip(lengths, jnp.maximum(density, 2), left), series
+        )
         now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
         new = _Progress(now, series, choice, count, (longer | damp | thicken) & (left > 0))
         return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
     zero = jnp.zeros_like(task.offset)
-    first = _fresh(damping, jnp.ones(()), jnp.ones(()), task.blocks, zero)
+    first = _fresh(damping, jnp.ones(()), jnp.minimum(lengths, task.blocks), zero)
     choice = _Taken(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero, zero + jnp.inf)
     start = _Progress(first, zero, choice, jnp.zeros(()), task.wanted.any())
     end = lax.while_loop(lambda state: any_in_batch(state.going), step, start)

@@ -14,6 +14,7 @@ from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type, t
 from jfluid.methods.transform import (
     birth_death_kernel,
     on_off_kernel,
+    onset,
     passage,
     riccati_kernel,
     slab_kernel,
@@ -32,8 +33,8 @@ from jfluid.support.limits import MAX_STEPS
 BUFFER, LEVEL, INFINITE, VARYING = Feature.BUFFER, Feature.LEVEL, Feature.INFINITE, Feature.VARYING
 
 _OUT_OF_REACH = (
-    "Inversion cannot resolve a probability that was far larger shortly before, or has only just "
-    "become positive, nor a point between two close kinks. Loosen the tolerance."
+    "Inversion cannot resolve a probability that was far larger shortly before, nor a point "
+    "between two kinks that nearly coincide. Loosen the tolerance."
 )
 
 
@@ -167,6 +168,18 @@ SLABS = _pruned("slabs", slab_kernel)(handles={BUFFER, LEVEL, VARYING}, care=Car
 PASSAGE = dataclasses.replace(
     SLABS, questions=("passage",), build=lambda facts, job: passage.solve(facts.problem, job)
 )
+ONSET = _pruned("slabs, point by point", onset)(
+    handles={BUFFER, LEVEL, VARYING},
+    omits={"joint_sf", "moment", "higher moments"},
+    care=Care.BEST,
+    is_last_resort=True,
+)
+PASSAGE_ONSET = dataclasses.replace(
+    ONSET,
+    questions=("passage",),
+    build=lambda facts, job: passage.solve(facts.problem, job, from_onset=True),
+    omits=ONSET.omits | {"pdf", "ever", "never"},
+)
 
 CLOSED_FORM = Solver(
     "the closed form",
@@ -280,7 +293,9 @@ CATALOGUE = (
     FINE_FRACTIONS,
     RICCATI,
     SLABS,
+    ONSET,
     PASSAGE,
+    PASSAGE_ONSET,
     CLOSED_FORM,
     DOUBLING,
     FINITE_BUFFER,

@@ -40,6 +40,8 @@ def choose(facts: Facts) -> Plan:
     others = [solver for solver in able if not solver.shares_times]
     early = _early_times(facts, shared[0], others) if shared else np.zeros(len(facts.t), bool)
     offers = [] if surely(early) else _by_cost(facts, others)
+    resorts = [offer for offer in offers if offer.solver.is_last_resort]
+    offers = [offer for offer in offers if not offer.solver.is_last_resort]
     if shared and not offers:
         early = shared[0].times
     # Under a trace, a solver is compiled for each of its steps. So if the shared one may have to
@@ -53,7 +55,7 @@ def choose(facts: Facts) -> Plan:
     first = rest if comes_last and rest else first + rest
     entries = [entry for offer in first for entry in _sizes(facts, offer)]
     if first[-1].solver.iterates:
-        entries += _retries(facts, first[-1].solver, offers + shared, ~early)
+        entries += _retries(facts, first[-1].solver, offers + shared + resorts, ~early)
     if comes_last and rest and possibly(shared[0].times):
         solver, sizes, times, seconds = shared[0]
         entries.append((Step(solver, sizes[0], is_retry=True, is_compiled=True), times, seconds))

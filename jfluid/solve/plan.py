@@ -16,6 +16,11 @@ class Step(NamedTuple):
     is_compiled: bool = False  # it does so even under a trace, where the miss is not seen
     assumes: float = 0.0  # a rough pass for `sf`, if no probability is below this
 
+    @property
+    def is_standby(self) -> bool:
+        """Whether it is the one pass that a trace compiles behind the others."""
+        return self.is_compiled and self.solver.shares_times
+
 
 class Plan(Record):
     """Steps hold no value of the model, so new values trace nothing again."""

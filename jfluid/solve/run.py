@@ -38,6 +38,7 @@ class Query(NamedTuple):
     name: str
     arguments: tuple = ()
     unit: ByTime = 1.0  # the size of what is no probability, which scales atol
+    is_trial: bool = False  # of a search or a plot, where a miss does little harm
 
     @property
     def quantity(self) -> str:
@@ -115,6 +116,8 @@ class Run(Record):
         return best
 
     def _is_pointless(self, step: Step, query: Query) -> bool:
+        if step.solver.is_last_resort and query.is_trial:
+            return True
         if step.assumes:
             return query.name != "sf" or is_hidden(self.problem, query.arguments) or is_tracing()
         job, _ = self.built.get(step.solver, (step, None))
@@ -132,14 +135,14 @@ class Run(Record):
     def _patience(self) -> ByTime:
         """Under a trace, a step gives up once it has cost as much as the one pass that follows."""
         last, seconds = self.plan.steps[-1], self.plan.seconds[-1]
-        if not (last.is_compiled and last.solver.shares_times):
+        if not last.is_standby:
             return np.full(len(seconds), np.inf)
         return backend(seconds, self.plan.times[-1]).where(self.plan.times[-1], seconds, np.inf)
 
     def _seconds(self, index: int, times: Times) -> float:
         """The least that a step takes at these times, or 0 if nobody waits for it now."""
         seconds, step = self.plan.seconds[index], self.plan.steps[index]
-        if is_hidden(seconds, times) or (step.is_compiled and step.solver.shares_times):
+        if is_hidden(seconds, times) or step.is_standby:
             return 0.0
         if not (step.solver.iterates or self.ready[index] is None):
             return 0.0
@@ -205,7 +208,7 @@ class Run(Record):
         steps = self.plan.steps
         if len(steps) == 1 and not steps[0].solver.iterates and not steps[0].solver.shares_times:
             return self  # it gives all the digits that it can
-        is_lazy = any(s.assumes or (s.is_compiled and s.solver.shares_times) for s in steps)
+        is_lazy = any(s.assumes or s.is_standby for s in steps)
         if tolerance == self.tolerance and not is_lazy:
             return dataclasses.replace(self, least=np.float64(least))
         facts = Facts(self.problem, self.method, tolerance, least=least, is_searched=True)

@@ -46,6 +46,7 @@ class Solver:
     guesses: Callable[[Facts, Times], bool] = lambda facts, times: False  # a rough pass pays
     prunes: bool = False  # it keeps only the likely states
     iterates: bool = False  # it works anew on each point, until that meets the tolerance
+    is_last_resort: bool = False  # too slow for a plot, or for the trials of a search
     advice: str = ""
 
     def is_offered(self, facts: Facts) -> bool:

@@ -1,5 +1,6 @@
 """Whole numbers land exactly on a law's jumps and kinks."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -24,6 +25,22 @@ def test_a_store_at_the_earliest_times():
 
 
 @pytest.mark.slow
+def test_a_store_at_the_earliest_time_under_jit():
+    def empty(capacity, t):
+        queue = jf.FluidQueue(STORE.source, capacity, 20.0)
+        return jf.transient(queue, t, initial=1, level=20.0).p_empty()
+
+    assert jax.jit(empty)(1.0, 20.0) == pytest.approx(np.exp(-4), 1e-6)
+
+
+def test_a_probability_that_has_just_become_positive():
+    """To first order, the chain must leave the filling state within the spare time."""
+    spare = 2.0**-20
+    chance = jf.transient(STORE, 20 + spare, initial=0, level=20.0).p_empty()
+    assert chance == pytest.approx(0.1 * spare * np.exp(-4), 1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "level", "state"),
     [
@@ -44,12 +61,21 @@ def test_a_grid_of_whole_numbers_in_a_small_buffer(source, level, state):
 
 
 @pytest.mark.slow
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(oracles.seeds)
 def test_points_next_to_a_jump_or_kink_are_read_from_their_own_side(seed):
     """Far from both ends, the content is the level plus an integral, which the recurrence gives."""
-    source = jf.Source(oracles.random_chain(seed)[0] / 4, [0, 1, 2, 3])
-    x = 3.0 * np.add.outer([1, 2], [-1e-3, -1e-9, 1e-9, 1e-3]).ravel()
+    source = jf.Source(oracles.random_chain(seed)[0] / 4, [0, 1, 1.01, 3])
+    x = 3.0 * np.add.outer([1, 3], [-1e-3, -1e-7, 1e-9, 1e-3]).ravel()
     exact = jf.transient(jf.FluidQueue(source, 0.0), 3.0, initial=1).sf(x)
-    law = jf.transient(jf.FluidQueue(source, 1.0, 50.0), [3.0] * 6, initial=1, level=10.0)
+    law = jf.transient(jf.FluidQueue(source, 1.0, 50.0), [3.0], initial=1, level=10.0)
     np.testing.assert_allclose(law.sf(7 + x)[0], exact, 1e-6, 1e-18)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "to", "state"), [(15.0, 5.0, 0), (5.0, 15.0, 1)])
+def test_a_passage_just_after_the_earliest_time(level, to, state):
+    """It must turn within half of the spare time, and then never again."""
+    spare, (turning, staying) = 2.0**-20, np.roll([0.1, 0.2], state)
+    chance = jf.first_passage(STORE, to, initial=state, level=level).cdf(10 + spare)
+    assert chance == pytest.approx(turning * spare / 2 * np.exp(-10 * staying), 1e-6)

@@ -34,9 +34,14 @@ def facts_of(question, queue, t=np.inf, initial=0, level=0.0, method=None, quant
 
 
 def spelt(plan):
-    """First tries, and after a bar what follows a miss. Digits are the times that a step takes."""
+    """First tries, and after a bar what follows a miss. Digits are the times that a step takes.
+
+    The last resort, which ends most plans, is left out.
+    """
     first, later, seen = [], [], []
     for step, times in zip(plan.steps, plan.times, strict=True):
+        if step.solver.is_last_resort:
+            continue
         some = isinstance(times, np.ndarray) and not times.all()
         word = NAMES.get(step.solver, step.solver.name).lower()
         word += ":" + "".join(map(str, np.flatnonzero(times))) if some else ""
@@ -103,6 +108,12 @@ def test_transients(queue, options, expected):
 )
 def test_other_questions(question, queue, options, expected):
     assert spelt(choice.choose(facts_of(question, queue, **options))) == expected
+
+
+@pytest.mark.parametrize("question", ["transient", "passage"])
+def test_the_last_resort_comes_last(question):
+    steps = choice.choose(facts_of(question, sources(5, 9.0), t=[50], level=1.0)).steps
+    assert [step.solver.is_last_resort for step in steps] == [False, True]
 
 
 def hide_rates(queue, zero):

@@ -19,10 +19,8 @@ from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import static
 from jfluid.support.limits import require_memory
 
-_MOST_BLOCKS = 144
 _USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time
 _NUMBERS_AT_ONCE = 2**24
-_MOST_POINTS = 512  # in one inversion
 
 
 def require_room(kernel: Kernel, points: int) -> None:
@@ -31,9 +29,9 @@ def require_room(kernel: Kernel, points: int) -> None:
     require_memory(2 * kernel.effort(points).numbers, f"The transform, with {states:,} states,")
 
 
-def _affordable_blocks(work: float) -> int:
+def _affordable_blocks(work: float, most: int) -> int:
     """Many blocks gain little, at a kink. The first dozen may gain all the digits."""
-    return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, _MOST_BLOCKS))
+    return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, most))
 
 
 @compiled_for_each("quantity", "chunk")
@@ -66,6 +64,7 @@ def _at_time(
 ) -> Estimate:
     """One quantity on (points, groups)."""
     require_room(kernel, len(x))
+    kernel, t = kernel.aimed(quantity, x, t)
     states, (work, numbers) = len(kernel.start.net), kernel.effort(len(x))
     groups, jumps = (states if quantity == "joint" else 1), kernel.jumps(quantity, x, t)
     offset = jnp.zeros(len(x) * groups)
@@ -75,7 +74,7 @@ def _at_time(
 
     chunk = next(c for c in (48, 24, 12, 6, 3, 1) if c * numbers <= _NUMBERS_AT_ONCE or c == 1)
     work *= laplace.BLOCK
-    most = _affordable_blocks(work)
+    most = _affordable_blocks(work, kernel.most_blocks)
     blocks = jnp.clip(jnp.floor(1e9 * seconds / work), 1, most)
     corners = jnp.repeat(lax.stop_gradient(kernel.corners(quantity, x, t) / t), groups, 1)
     task = laplace.Task((kernel, x, t), t, offset, jnp.repeat(wanted, groups), blocks, corners)
@@ -97,7 +96,7 @@ def at_times(
 ) -> Estimate:
     """One quantity on (times, points, groups). Each time takes only the nodes that it needs."""
     times, points = x.shape
-    pieces = -(-points // _MOST_POINTS)
+    pieces = -(-points // kernel.most_points)
     padding = [(0, 0), (0, -points % pieces)]
     x, wanted = (jnp.pad(a, padding).reshape(times * pieces, -1) for a in (x, wanted))
     # At t = 0 the answer is known, and only its derivative comes from here.
@@ -162,6 +161,7 @@ class Inverted(Solution):
         reached = self.kernel.start.positions(self.t)
         low, high = x < reached.min(1, keepdims=True), x >= reached.max(1, keepdims=True)
         if quantity != "pdf":
+            high |= ~low & self.kernel.start.is_just_missed(x, self.t[:, None], 1)
             low |= ~high & self.kernel.start.is_just_missed(x, self.t[:, None], -1)
         estimate = Estimate(*(a[..., 0] for a in self._invert(quantity, x, ~low & ~high)))
         return unless(low | high, jnp.where(low, under, over), estimate)

@@ -1,7 +1,7 @@
 """What the Laplace transform of a queue's law, in time, has to provide."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Complex, Float
 
@@ -15,7 +15,7 @@ Levels = Float[Array, " points"]
 Noisy = tuple[Complex[Array, "points groups"], Float[Array, "points groups"]]
 
 Transformed = str | int
-""""sf", "cdf", "pdf", "joint", "full", "lost", "arriving", or the order of a moment."""
+""""sf", "cdf", "pdf", "joint", "full", "lost", "arriving", "flow", or the order of a moment."""
 
 
 class Jumps(NamedTuple):
@@ -37,7 +37,16 @@ class Effort(NamedTuple):
 class Kernel(Record):
     """The transforms of one model's quantities."""
 
+    most_points: ClassVar[int] = 512  # in one inversion
+    most_blocks: ClassVar[int] = 144  # of nodes
+
     start: Start
+
+    def aimed(
+        self, quantity: Transformed, x: Levels, t: Float[Array, ""]
+    ) -> tuple["Kernel", Float[Array, ""]]:
+        """The kernel to invert for these points, and at which time."""
+        return self, t
 
     @abc.abstractmethod
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:

@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jfluid.methods import slabs
 from jfluid.methods.problem import Job, Problem
-from jfluid.methods.slabs import Medium
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
 from jfluid.methods.transform import corners
 from jfluid.methods.transform.corners import Corners
 from jfluid.methods.transform.inversion import at_times, require_room, unless
 from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.onset import FromOnset
 from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
 from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import static
@@ -24,10 +24,16 @@ class PassageKernel(SlabKernel):
 
     to: Float[Array, ""]
 
+    def goal(self, quantity: Transformed, x: Levels) -> Float[Array, ""]:
+        return self.to
+
+    def starts_above(self, x: Levels) -> Bool[Array, "points 1"]:
+        return jnp.ones((1, 1), bool)
+
     def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
         """The transforms of the mass absorbed, the rest and that at the top; the coarseness."""
-        alpha, net, _, level, buffer = self.start
-        rising, medium = self.to > level, Medium(self.generator, s, net)
+        alpha, _, _, level, buffer = self.start
+        rising, medium = self.to > level, self._medium(s)
         room = jnp.where(buffer - level <= reach, buffer - level, reach)
         heights = jnp.where(
             rising, jnp.stack([level, self.to - level]), jnp.stack([level - self.to, room])
@@ -41,7 +47,9 @@ class PassageKernel(SlabKernel):
 
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         absorbed, rest, _, coarseness = self._masses(s, self._reach(t))
-        value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed}[str(quantity)]
+        value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed, "flow": -s * absorbed}[
+            str(quantity)
+        ]
         noise = noise_of(s, value, coarseness)
         if quantity == "pdf":
             size, time = self.direct()
@@ -93,6 +101,7 @@ class Passage(Solution):
 
     kernel: PassageKernel
     tolerance: Tolerance = static()
+    from_onset: bool = static(default=False)
 
     def _invert(self, quantity: str, t: Points, before: float, after: float) -> Estimate:
         _, net, _, level, _ = self.kernel.start
@@ -106,7 +115,8 @@ class Passage(Solution):
         # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
         fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
         points = jnp.zeros((t.shape[1], 1)), (fresh & ~certain)[:, None]
-        estimate = at_times(self.kernel, quantity, self.tolerance, t[0], *points)
+        kernel = FromOnset(self.kernel.start, self.kernel) if self.from_onset else self.kernel
+        estimate = at_times(kernel, quantity, self.tolerance, t[0], *points)
         origin = lax.cummax(jnp.where(fresh, jnp.arange(len(fresh)), 0))
         answer = jnp.where(distance == 0, after, before)
         return unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
@@ -146,8 +156,8 @@ class Passage(Solution):
         return lax.stop_gradient(jnp.where((mean > 0) & (mean < jnp.inf), mean, typical))
 
 
-def solve(problem: Problem, job: Job) -> Passage:
+def solve(problem: Problem, job: Job, from_onset: bool = False) -> Passage:
     """The law of the time to reach the problem's goal."""
     chain = problem.system.chain()
     kernel = PassageKernel(problem.start, chain.generator(), chain.rates(), problem.goal)
-    return Passage(kernel, job.tolerance)
+    return Passage(kernel, job.tolerance, from_onset)

@@ -5,6 +5,7 @@ two ends, where the waiting chain of `ends.py`, now killed at rate s, sends it b
 An unlimited buffer is cut where it cannot be reached.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -72,6 +73,19 @@ class SlabKernel(Kernel):
 
     generator: Float[Array, "states states"]
     rates: Float[Array, " states"]
+    slowness: Float[Array, ""] | None = dataclasses.field(
+        default=None, kw_only=True
+    )  # see onset.py
+
+    def goal(self, quantity: Transformed, x: Levels) -> Float[Array, ""]:
+        """The level that a path must reach, to change the quantity at the first point."""
+        return self.start.buffer if quantity in ("full", "lost") else x[0]
+
+    def starts_above(self, x: Levels) -> Bool[Array, "points 1"]:
+        return x[:, None] < self.start.level
+
+    def _medium(self, s: Node) -> Medium:
+        return Medium(self.generator, s, self.start.net, self.slowness)
 
     def _reach(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return lax.stop_gradient(_HORIZONS * t * jnp.maximum(self.start.net.max(), 0))
@@ -82,12 +96,14 @@ class SlabKernel(Kernel):
 
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         alpha, net, _, level, buffer = self.start
-        medium, heights, up = Medium(self.generator, s, net), self._heights(t), net > 0
+        medium, heights, up = self._medium(s), self._heights(t), net > 0
         if quantity == "arriving":
             value = alpha @ inverse(self.generator + 0 * s, s + 0 * net) @ self.rates
             return value.reshape(1, 1), 64 * ROUNDOFF * jnp.abs(value).reshape(1, 1)
-        groups = quantity if isinstance(quantity, int) else "state" if quantity == "joint" else 0
+        groups: str | int = quantity if isinstance(quantity, int) else 0
+        groups = "state" if quantity in ("joint", "flow") else groups
         waiting, entering, spans = flow(medium, alpha, heights, jnp.zeros_like(up), groups)
+        coarseness = slabs.coarseness(medium, heights.max())
         bottom, top = jnp.where(up, 0, waiting), jnp.where(up, waiting, 0)
         totals = jnp.einsum("js,jsg->jg", entering, spans.time)
         if isinstance(quantity, int):
@@ -100,10 +116,14 @@ class SlabKernel(Kernel):
         else:
             if quantity != "joint":
                 bottom, top = bottom.sum(), top.sum()
-            is_low, inside = (x < level)[:, None], jnp.where(x < 0, 0, x)
+            is_low, inside = self.starts_above(x), jnp.where(x < 0, 0, x)
             fits = jnp.stack([inside < level, (inside >= level) & (inside - level < heights[1])])
             offsets = jnp.where(fits, jnp.stack([inside, inside - level]), 0)
             reading = lax.map(lambda part: slabs.read(up, *part), (spans, entering, offsets))
+            if quantity == "flow":  # upward, across x
+                each = jnp.where(is_low, *reading.density) * net
+                noise = noise_of(s, jnp.abs(each).sum(1) / s, coarseness) * jnp.abs(s)
+                return each.sum(1, keepdims=True), noise[:, None]
             if quantity == "pdf":
                 value = jnp.where(is_low, *reading.density)
             elif quantity == "cdf":
@@ -111,7 +131,7 @@ class SlabKernel(Kernel):
             else:
                 value = top + jnp.where(is_low, reading.above[0] + totals[1], reading.above[1])
                 value = jnp.where(x[:, None] < 0, bottom + totals.sum(0) + top, value)
-        return value, noise_of(s, value, slabs.coarseness(medium, heights.max()))
+        return value, noise_of(s, value, coarseness)
 
     def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
         """A path on which the chain never jumps crosses each level at a fixed time."""
