@@ -12,6 +12,7 @@ from jfluid.models.countable import BirthDeath, BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.levels import LevelSource
 from jfluid.models.queue import FluidQueue
+from jfluid.models.schedule import Schedule
 from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
@@ -32,6 +33,7 @@ __all__ = [
     "OnOff",
     "PoissonBursts",
     "Recurrence",
+    "Schedule",
     "Source",
     "Transform",
     "asymptotic_sf",

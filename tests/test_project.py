@@ -44,8 +44,9 @@ def test_commands_and_model_file_in_the_manual(tmp_path):
     with contextlib.chdir(ROOT):
         for line in blocks(page, "sh")[0].splitlines():
             assert main(shlex.split(line)[1:]) == 0
-    (tmp_path / "model.toml").write_text(blocks(page, "toml")[0])
-    assert model_file.queue_of(model_file.read(tmp_path / "model.toml")).buffer == 20
+    for text in blocks(page, "toml"):
+        (tmp_path / "model.toml").write_text(text)
+        assert model_file.queue_of(model_file.read(tmp_path / "model.toml")).buffer == 20
 
 
 @pytest.mark.parametrize("name", ["tour", "dimensioning", "trace_to_battery"])
@@ -82,7 +83,9 @@ def test_public_names_and_signatures_are_those_of_the_manual():
         return f"{name}{inspect.Signature(bare)}"
 
     listed = re.findall(r"(?m)^\| `([^`]*)` \|", (ROOT / "docs" / "api.md").read_text("utf-8"))
-    assert sorted(map(spelt, jf.__all__)) == sorted(set(listed) - {"decay_rate()"})
+    assert sorted(map(spelt, jf.__all__)) == sorted(
+        set(listed) - {"decay_rate()", "plot_cycle(ax=None)"}
+    )
 
 
 def test_importing_turns_on_64_bits_and_loads_nothing_heavy():

@@ -10,7 +10,7 @@ from tests.oracles import ROOT
 
 LAYERS = "support", "numerics", "models", "methods", "solve", "laws", "planning traces", "cli"
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
-FAMILIES = {"recurrence", "transform", "stationary"}
+FAMILIES = {"recurrence", "transform", "stationary", "schedules"}
 ASKS_IF_TRACED = {"is_traced", "is_hidden", "is_tracing", "known", "visible", "surely", "possibly"}
 
 MODULES = {

@@ -20,9 +20,9 @@ def multiplexer(n):
 
 
 @functools.cache
-def library():
+def library(name="theorem1"):
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("theorem1.c"), f"{folder}/theorem1.so"
+        source, built = Path(__file__).with_name(f"{name}.c"), f"{folder}/{name}.so"
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run(["cc", *flags, source, "-o", built, "-lm"], check=True)
         return ctypes.CDLL(built)

@@ -58,11 +58,12 @@ def solve(
     /,
     *,
     t: Several = None,
+    phase: Several = None,
     x: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
     sensitivity: bool = False,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 1e-18,
     explain: Explain = False,
     format: Format = "table",
@@ -74,6 +75,8 @@ def solve(
     ----------
     t
         The times. By default, the long run.
+    phase
+        Times in the cycle of a schedule, in the long run. By default, the average over it.
     x
         The levels. By default, a range that covers the tail.
     level
@@ -81,14 +84,14 @@ def solve(
     sensitivity
         Rank the model's numbers by their effect on that probability.
     rtol
-        The relative tolerance.
+        The relative tolerance. By default 1e-6, or 1e-3 with a schedule.
     atol
         The absolute tolerance.
     """
     keep_compiled_code()
     from jfluid.cli.solve import Request, run
 
-    run(model, Request(t, initial, level, rtol, atol), x, sensitivity, explain, format, plot)
+    run(model, Request(t, initial, level, phase, rtol, atol), x, sensitivity, explain, format, plot)
 
 
 @app.command
@@ -97,7 +100,7 @@ def size(
     /,
     *,
     target: float,
-    measure: Literal["overflow", "loss", "passage"] = "overflow",
+    measure: Literal["overflow", "loss", "passage", "shortfall"] = "overflow",
     t: float | None = None,
     buffer: float | None = None,
     initial: FirstState = None,
@@ -113,7 +116,8 @@ def size(
         The most that the measure may be, such as 1e-9.
     measure
         overflow: P(content > buffer), with no limit on the content. loss: the share of the fluid
-        that is lost. passage: the chance of reaching the buffer by time t.
+        that is lost. passage: the chance of reaching the buffer by time t. shortfall: the share of
+        the capacity, or a store's demand, that finds the buffer empty.
     t
         The time. By default, the long run.
     buffer
@@ -141,6 +145,7 @@ def sweep(
     vary: list[str],
     x: Annotated[list[float], Parameter(consume_multiple=True, validator=_not_empty)],
     t: Several = None,
+    phase: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
     checkpoint: Path | None = None,
@@ -159,6 +164,8 @@ def sweep(
         The levels.
     t
         The times. By default, the long run.
+    phase
+        Times in the cycle of a schedule, in the long run. By default, the average over it.
     level
         The content at time 0.
     checkpoint
@@ -168,7 +175,7 @@ def sweep(
     from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
-    run(model, vary, Request(t, initial, level), x, checkpoint, explain, format, plot)
+    run(model, vary, Request(t, initial, level, phase), x, checkpoint, explain, format, plot)
 
 
 @app.command

@@ -14,13 +14,16 @@ from typing import Any
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import FluidQueue
+from jfluid.models.schedule import Schedule
 from jfluid.models.source import AnySource
 from jfluid.support import files
 
 Document = dict[str, Any]
 """A model file's keys, with whatever the user wrote for them."""
 
-FORMAT = 1
+FORMATS = 1, 2
+"""The second adds schedules. A file says the first that is enough."""
+
 MAX_FILE_BYTES = 64 * 2**20
 
 _KINDS: dict[str, type[AnySource]] = {
@@ -49,9 +52,11 @@ def read(path: Path) -> Document:
         raise ValueError(f"{path} is not valid {kind}: {error}.{_hint(text, error)}") from error
     if not isinstance(document, dict):
         raise ValueError(f"{path} must hold keys and values, such as capacity and source.")
-    version = document.get("format", FORMAT)
-    if version != FORMAT:
-        raise ValueError(f"{path} has format {version!r}, but this jfluid reads format {FORMAT}.")
+    version = document.get("format", format_of(document))
+    if version not in FORMATS:
+        raise ValueError(f"{path} has format {version!r}, but this jfluid reads formats 1 and 2.")
+    if version < format_of(document):
+        raise ValueError(f"{path} has a schedule, so it must say format = 2.")
     _require_known(document, _KEYS, "the model file")
     fitted = document.get("fit", {})
     _require_known(fitted if isinstance(fitted, dict) else [str(fitted)], _FIT_TYPES, "fit")
@@ -61,9 +66,18 @@ def read(path: Path) -> Document:
     return document
 
 
+def format_of(document: Document) -> int:
+    """The first format that has all that a model uses."""
+    return 2 if any(_is_schedule(document.get(key)) for key in ("source", "capacity")) else 1
+
+
+def _is_schedule(entry: object) -> bool:
+    return isinstance(entry, dict) and entry.get("kind") == "schedule"
+
+
 def write(path: Path, document: Document) -> None:
     """Save keys and tables of keys, as JSON if the name says so, and else as TOML."""
-    document = {"format": FORMAT, **document}
+    document = {"format": format_of(document), **document}
 
     def spell(value: object) -> str:
         if isinstance(value, list) and value and isinstance(value[0], list | str):
@@ -94,7 +108,10 @@ def tandem_of(document: Document) -> tuple[AnySource, list[float]]:
             f"A tandem lists its capacities and has no limits: leave out {extra[0]!r}."
         )
     _require_numbers(document["tandem"], "tandem")
-    return source_of(document), document["tandem"]
+    source = source_of(document)
+    if isinstance(source, Schedule):
+        raise ValueError("A tandem does not take a schedule.")
+    return source, document["tandem"]
 
 
 def queue_of(document: Document) -> FluidQueue:
@@ -102,7 +119,7 @@ def queue_of(document: Document) -> FluidQueue:
     source = source_of(document)
     _require_present(document, ("capacity",), "the model file")
     capacity = document["capacity"]
-    if isinstance(capacity[0] if isinstance(capacity, list) and capacity else capacity, dict):
+    if holds_tables(capacity):
         capacity = source_of(document, "capacity")
     else:
         _require_numbers(capacity, "capacity")
@@ -112,14 +129,39 @@ def queue_of(document: Document) -> FluidQueue:
     return FluidQueue(source, capacity, buffer)
 
 
-def source_of(document: Document, key: str = "source") -> AnySource:
-    """The source under a key. A list of them is superposed."""
+def source_of(document: Document, key: str = "source") -> AnySource | Schedule:
+    """The source or the schedule under a key."""
     _require_present(document, (key,), "the model file")
-    entry = document[key]
+    return (_schedule if _is_schedule(document[key]) else _superposed)(document[key], key)
+
+
+def _superposed(entry: object, place: str) -> AnySource:
     if not isinstance(entry, list):
-        return _one_source(entry, key)
-    sources = [_one_source(table, f"{key}.{i}") for i, table in enumerate(entry)]
+        return _one_source(entry, place)
+    sources = [_one_source(table, f"{place}.{i}") for i, table in enumerate(entry)]
     return sources[0] if len(sources) == 1 else superpose(*sources)
+
+
+def _schedule(table: Document, place: str) -> Schedule:
+    _require_known(table, ("kind", "durations", "values", "repeat"), place)
+    _require_present(table, ("durations", "values"), place)
+    _require_numbers(table["durations"], f"{place}.durations")
+    values = table["values"]
+    if isinstance(values, list) and holds_tables(values):
+        values = [_superposed(entry, f"{place}.values.{k}") for k, entry in enumerate(values)]
+    else:
+        _require_numbers(values, f"{place}.values")
+    try:
+        return Schedule(table["durations"], values, repeat=table.get("repeat", True))
+    except ValueError as error:
+        raise ValueError(f"In {place}: {error}") from error
+
+
+def holds_tables(entry: object) -> bool:
+    """Whether it is a table or a list of them, and not numbers."""
+    while isinstance(entry, list) and entry:
+        entry = entry[0]
+    return isinstance(entry, dict)
 
 
 def _one_source(table: object, place: str) -> AnySource:
@@ -127,10 +169,22 @@ def _one_source(table: object, place: str) -> AnySource:
         raise ValueError(f'{place} must be a table with keys, such as kind = "on_off".')
     parameters = {kind: _parameters(constructor) for kind, constructor in _KINDS.items()}
     if "kind" not in table:
-        _require_known(table, {"kind", *(p for ps in parameters.values() for p in ps)}, place)
-        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(_KINDS)}.")
+        _require_known(
+            table,
+            {
+                "kind",
+                "durations",
+                "values",
+                "repeat",
+                *(p for ps in parameters.values() for p in ps),
+            },
+            place,
+        )
+        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(_KINDS)}, schedule.")
     kind = str(table["kind"])
-    _require_known([kind], _KINDS, place, "kind")
+    if kind == "schedule":
+        raise ValueError(f"{place} is a schedule, which cannot be part of a list or of another.")
+    _require_known([kind], [*_KINDS, "schedule"], place, "kind")
     arguments = {key: value for key, value in table.items() if key != "kind"}
     _require_known(arguments, parameters[kind], place)
     required = [name for name, p in parameters[kind].items() if p.default is p.empty]

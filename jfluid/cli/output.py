@@ -79,11 +79,11 @@ def check_plot(path: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path) -> Iterator["Figure"]:
+def figure(path: Path, wide: bool = False) -> Iterator["Figure"]:
     """A figure to draw on, which is then saved."""
     from matplotlib.figure import Figure
 
-    drawing = Figure(figsize=(7, 4.5), layout="constrained")
+    drawing = Figure(figsize=(11 if wide else 7, 4.5), layout="constrained")
     yield drawing
     with files.replacing(path) as scratch:
         drawing.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)

@@ -6,7 +6,7 @@ import difflib
 import jax.numpy as jnp
 import numpy as np
 
-from jfluid.cli.model_file import Document
+from jfluid.cli.model_file import Document, holds_tables
 from jfluid.numerics.arrays import Reals
 
 
@@ -16,13 +16,12 @@ def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, st
         named = enumerate(node) if len(node) > 1 else [("", node[0])]
         parts = (_places(item, f"{prefix}{i}.".replace("..", ".")) for i, item in named)
         return {name: place for part in parts for name, place in part.items()}
-    if node.get("kind", "matrix") != "matrix":
+    if node.get("kind", "matrix") not in ("matrix", "schedule"):
         node.setdefault("peak", 1.0)
     places: dict[str, tuple[dict, str]] = {}
     for key, value in node.items():
-        if key not in ("format", "kind", "fit"):
-            first = value[0] if isinstance(value, list) and value else value
-            inner = isinstance(first, dict)
+        if key not in ("format", "kind", "fit", "durations", "repeat"):
+            inner = holds_tables(value)
             places |= _places(value, f"{prefix}{key}.") if inner else {prefix + key: (node, key)}
     return places
 

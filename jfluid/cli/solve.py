@@ -10,7 +10,7 @@ import numpy as np
 
 from jfluid.cli import model_file, output, parameters
 from jfluid.laws.law import ContentLaw, Law, sf_and_error, tail_end
-from jfluid.laws.stationary import stationary
+from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue
@@ -24,21 +24,29 @@ class Request(NamedTuple):
     t: list[float] | None
     initial: int | None
     level: float
-    rtol: float = 1e-6
+    phase: list[float] | None
+    rtol: float | None = None
     atol: float = 1e-18
 
     @property
     def times(self) -> list[float]:
         """The times, with inf for the long run."""
-        return self.t or [math.inf]
+        return self.t or self.phase or [math.inf]
+
+    @property
+    def clock(self) -> str:
+        """The name of their column."""
+        return "phase" if self.phase else "t"
 
     def __call__(self, queue: FluidQueue) -> ContentLaw:
-        t, initial, level, rtol, atol = self
+        t, initial, level, phase, rtol, atol = self
+        if t and phase:
+            raise ValueError("--phase is for the long run: give it or --t, and not both.")
         if t:
             return transient(queue, t, initial=initial, level=level, rtol=rtol, atol=atol)
         if initial is not None or level:
             raise ValueError("--initial and --level have no effect in the long run: give --t too.")
-        return stationary(queue, rtol=rtol, atol=atol)
+        return stationary(queue, phase=phase, rtol=rtol, atol=atol)
 
 
 def _round_levels(laws: list[Law]) -> list[float]:
@@ -49,10 +57,16 @@ def _round_levels(laws: list[Law]) -> list[float]:
     return [float(f"{i * step:.12g}") for i in range(int(top / step) + 1)]
 
 
-def _tail_rows(law: Law, times: list[float], levels: list[float]) -> Iterator[output.Row]:
+def _tail_rows(law: Law, request: Request, levels: list[float]) -> Iterator[output.Row]:
+    times = request.times
     sf, error = (np.reshape(a, (len(times), -1)) for a in sf_and_error(law, levels))
     for i, j in np.ndindex(sf.shape):
-        yield {"t": times[i], "x": levels[j], "sf": float(sf[i, j]), "error": float(error[i, j])}
+        yield {
+            request.clock: times[i],
+            "x": levels[j],
+            "sf": float(sf[i, j]),
+            "error": float(error[i, j]),
+        }
 
 
 def _sensitivity_rows(
@@ -73,7 +87,7 @@ def _sensitivity_rows(
     for i, j in np.ndindex(sf.shape):
         rows: list[output.Row] = [
             {
-                "t": request.times[i],
+                request.clock: request.times[i],
                 "x": levels[j],
                 "parameter": ".".join([name, *map(str, index)]),
                 "value": float(value[index]),
@@ -103,7 +117,7 @@ def run(
     with output.showing_progress():
         if "tandem" not in document:
             laws: list[Law] = [request(model_file.queue_of(document))]
-        elif request[:3] != (None, None, 0.0) or sensitivity:
+        elif request[:4] != (None, None, 0.0, None) or sensitivity:
             raise ValueError("A tandem is solved in the long run only, and without --sensitivity.")
         else:
             laws = list(tandem(*model_file.tandem_of(document)))  # type: ignore[arg-type]
@@ -113,13 +127,16 @@ def run(
         rows = [
             row | ({"stage": stage} if "tandem" in document else {})
             for stage, law in enumerate(laws)
-            for row in _tail_rows(law, request.times, levels)
+            for row in _tail_rows(law, request, levels)
         ]
     if sensitivity:
         rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
     output.print_rows(rows, format, {"sf": "P(Q > x)"})
     if plot is not None:
-        with output.figure(plot) as figure:
-            ax = figure.subplots()
+        is_cycle = model_file.format_of(document) > 1 and not request.t
+        with output.figure(plot, wide=is_cycle) as figure:
+            ax, *others = figure.subplots(1, 1 + is_cycle, squeeze=False)[0]
             for stage, law in enumerate(laws):
                 law.plot(ax, x=levels, **({"label": f"stage {stage}"} if len(laws) > 1 else {}))
+            if isinstance(laws[0], StationaryLaw) and is_cycle:
+                laws[0].plot_cycle(others[0])

@@ -75,7 +75,8 @@ def run(
         return law.sf(x).reshape(-1, len(x))
 
     result = cast("xr.DataArray", sweep(tail, axes, checkpoint=checkpoint)).rename("sf")
-    result = result.rename(dim_0="t", dim_1="x").assign_coords(t=request.times, x=x)
+    result = result.rename(dim_0=request.clock, dim_1="x")
+    result = result.assign_coords({request.clock: request.times, "x": x})
     points = itertools.product(*(result[name].values.tolist() for name in result.dims))
     rows = (
         dict(zip(map(str, result.dims), point, strict=True)) | {"sf": sf}

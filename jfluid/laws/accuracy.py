@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.numerics.arrays import Flags, Reals
 from jfluid.numerics.tracing import backend, change_of, constant, is_traced, known, surely
@@ -22,8 +23,10 @@ class AccuracyWarning(UserWarning):
     """The estimated error of a result is larger than its tolerance."""
 
 
-def as_tolerance(rtol: float, atol: float) -> Tolerance:
-    """Checked tolerances."""
+def as_tolerance(rtol: float | None, atol: float, problem: Problem) -> Tolerance:
+    """Checked tolerances. A grid gives fewer digits by default."""
+    if rtol is None:
+        rtol = _THREE_DIGITS if problem.has_timeline else 1e-6
     for name, value in (("rtol", rtol), ("atol", atol)):
         number = known(value)
         if number is None:

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jfluid.laws.accuracy import poison, vouch
 from jfluid.laws.quantile import quantile
+from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate, Points
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.start import as_points
-from jfluid.numerics.arrays import Flags, Numbers, Reals, Times
+from jfluid.numerics.arrays import ByTime, Flags, Numbers, Reals, Times
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record
 from jfluid.numerics.tracing import backend, bucket, is_hidden, is_traced, on_device, plain, visible
@@ -130,19 +131,27 @@ class Law(Record):
         ends = np.asarray([] if x is None else x, float)
         ends = ends[np.isfinite(ends)]
         span = (ends.min(), ends.max()) if ends.size and np.ptp(ends) > 0 else (0, tail_end(self))
-        times = [None] if self._times is None else np.ravel(self._times).tolist()
+        times = (
+            [None]
+            if self._times is None
+            else [f"{self._clock} = {t:g}" for t in np.ravel(self._times)]
+        )
         atoms = self._run.finite().problem.atoms()
         return plot_tail(
             lambda x: unchecked(self, "sf", x), span, atoms, times, self._noun, ax, style
         )
 
     def __repr__(self) -> str:
-        when = "" if self._times is None else f" at t={checks.show(self._times)}"
+        when = "" if self._times is None else f" at {self._clock}={checks.show(self._times)}"
         return f"<law of the {self._noun}{when}>"
 
     @property
     def _noun(self) -> str:
         return _NOUNS.get(self._run.problem.question, "buffer content")
+
+    @property
+    def _clock(self) -> str:
+        return "phase" if self._run.problem.at_phases else "t"
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -251,12 +260,13 @@ class ContentLaw(Law):
 
     def joint_sf(self, x: Numbers) -> Float[Array, "... states"]:
         """P(Q > x and the chain is in state i), with i on a last axis."""
+        return self._present("joint_sf", self._joint(x))
+
+    def _joint(self, x: Numbers, is_trial: bool = False) -> Answer:
         x, valid = self._levels(x)
         finite = backend(x).clip(backend(x).where(visible(x) == visible(x), x, 0.0), -1.0, 1e300)
-        estimate, log = self._ask(Query("joint_sf", (self._grid(finite),)))
-        return self._present(
-            "joint_sf", Answer(self._crop(estimate, x.shape), valid[..., None], log)
-        )
+        estimate, log = self._ask(Query("joint_sf", (self._grid(finite),), is_trial=is_trial))
+        return Answer(self._crop(estimate, x.shape), valid[..., None], log)
 
     def p_empty(self) -> Float[Array, "..."]:
         """P(Q = 0)."""
@@ -270,6 +280,10 @@ class ContentLaw(Law):
         """The rate at which fluid is lost over the rate at which it arrives, at that time."""
         return self._present("loss", self._summary(Query("loss")))
 
+    def shortfall(self) -> Float[Array, "..."]:
+        """The share of the capacity that finds nothing to drain: for a store, of the demand."""
+        return self._present("shortfall", self._summary(Query("shortfall")))
+
 
 AnyLaw = TypeVar("AnyLaw", bound=Law)
 
@@ -279,11 +293,21 @@ def valid_only_if(law: AnyLaw, valid: Flag) -> AnyLaw:
     return dataclasses.replace(law, _valid=law._valid & valid)
 
 
-def unchecked(law: Law, name: str, x: Numbers | None = None) -> Estimate:
-    """ "sf" or "cdf" at finite x, or "loss", with no warning: for a search, far from its answer."""
+def unchecked(law: Law, name: str, x: Numbers | None = None, is_trial: bool = True) -> Estimate:
+    """ "sf" or "cdf" at finite x, or a share, with no warning: for a search or a plot."""
     if x is None:
-        return law._summary(Query(name, is_trial=True)).estimate
-    return Law._at(law, name, x, is_trial=True).estimate
+        return law._summary(Query(name, is_trial=is_trial)).estimate
+    return Law._at(law, name, x, is_trial=is_trial).estimate
+
+
+def unchecked_joint(law: ContentLaw, x: Numbers) -> Estimate:
+    """`joint_sf`, with no warning."""
+    return law._joint(x, is_trial=True).estimate
+
+
+def problem_of(law: Law) -> tuple[Problem, ByTime, Times]:
+    """What a law answers, its order of magnitude, and where it is valid."""
+    return law._run.problem, law._run.scale(), law._valid
 
 
 def sf_and_error(law: Law, x: Numbers) -> Estimate:
@@ -292,12 +316,12 @@ def sf_and_error(law: Law, x: Numbers) -> Estimate:
     return Estimate(law._present("sf", answer), answer.estimate.error)
 
 
-def tail_end(law: Law) -> float:
-    """About where the tail has fallen by nine decades, for tables and plots."""
+def tail_end(law: Law, fall: float = 1e-9) -> float:
+    """About where the tail has fallen to this share of its start, for tables and plots."""
     levels = np.append(0.0, float(np.max(law._run.scale())) * 2.0 ** np.linspace(-16, 10, 127))
     value, error = (np.reshape(a, (-1, 128)) for a in unchecked(law, "sf", levels))
-    alive = (value > np.maximum(1e-9 * value[:, :1], 3 * error)).any(0)
-    return levels[min(alive.sum(), 127)] if alive.any() else 1.0
+    alive = (value > np.maximum(fall * value[:, :1], 3 * error)).any(0)
+    return levels[min(np.flatnonzero(alive)[-1] + 1, 127)] if alive.any() else 1.0
 
 
 @jax.custom_jvp

@@ -51,7 +51,7 @@ def first_passage(
     *,
     initial: Numbers | None = None,
     level: ArrayLike = 0.0,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 1e-18,
 ) -> PassageLaw:
     """The law of the time at which the content first reaches `to`, from above or from below.
@@ -66,5 +66,5 @@ def first_passage(
     (level, valid_level), (to, valid_goal) = as_level(level, system), as_level(to, system, "to")
     valid &= valid_start & valid_level & valid_goal
     problem = Problem("passage", system, initial=initial, level=level, goal=to)
-    facts = Facts(problem, None, as_tolerance(rtol, atol))
+    facts = Facts(problem, None, as_tolerance(rtol, atol, problem))
     return PassageLaw(start(facts, choose(facts)), backend(valid).reshape(valid, 1), (queue, given))

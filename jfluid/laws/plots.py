@@ -25,7 +25,7 @@ def plot_tail(
     sf: Callable[[Reals], Estimate],
     span: tuple[float, float],
     atoms: Reals,
-    times: Sequence[float | None],
+    labels: Sequence[str | None],
     noun: str,
     ax: Axes | None,
     style: dict,
@@ -41,10 +41,10 @@ def plot_tail(
     regular = tails[:, ~np.isin(levels, before)]
     floor = 0.3 * np.nanmin(regular) if np.any(regular > 0) else 0.0
 
-    for time, tail in zip(times, np.where(tails > floor, tails, np.nan), strict=True):
+    for label, tail in zip(labels, np.where(tails > floor, tails, np.nan), strict=True):
         after = np.searchsorted(levels, jumps)
         after = after[~(tail[after] > tail[after - 1] * (1 - _VISIBLE_JUMP))]
-        options = {"label": None if time is None else f"t = {time:g}", **style}
+        options = {"label": label, **style}
         (line,) = ax.plot(
             np.insert(levels, after, np.nan), np.insert(tail, after, np.nan), **options
         )
@@ -58,4 +58,18 @@ def plot_tail(
     ax.grid(alpha=0.3)
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
+    return ax
+
+
+def plot_quantiles(
+    phases: Reals, levels: Reals, tails: Reals, p: Reals, ax: Axes | None, style: dict
+) -> Axes:
+    """Draw the levels at which the tails on (phases, levels) fall to 1 − p."""
+    ax, falling = axes_or_new(ax), np.minimum.accumulate(np.clip(tails, 1e-300, 1), 1)
+    for share in sorted(p, reverse=True):
+        curve = [np.interp(-np.log1p(-share), -np.log(tail), levels) for tail in falling]
+        ax.plot(phases, curve, **{"label": f"{100 * share:.10g}%", **style})
+    ax.set(xlabel="time in the cycle", ylabel="buffer content", xlim=(0, phases[-1]), ylim=0)
+    ax.grid(alpha=0.3)
+    ax.legend(title="quantile")
     return ax

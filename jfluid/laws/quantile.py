@@ -98,4 +98,10 @@ def quantile(run: Run, wanted: Times, p: Points, is_upper: bool) -> tuple[Estima
         return _search((run, wanted), p, outline, is_upper, 1e-10), log
     seconds = _TYPICAL_TRIALS * first.solver.iterates * float(np.sum(run.plan.seconds[0]))
     with progress.waiting("Finding quantiles", seconds):
-        return _search((run, wanted), p, outline, is_upper, 1e-10, log), log
+        found = _search((run, wanted), p, outline, is_upper, 1e-10, log)
+        if first.solver.refines_dearly:  # no trial was worth a long wait, but the answer may be
+            x, sizes = jnp.where(found.value < np.inf, constant(found.value), 0), len(log.asked)
+            run.ask(Query("sf" if is_upper else "cdf", (x,)), wanted, log)
+            if log.asked[-1][0].size > max(step.size for step, _ in log.asked[:sizes]):
+                found = _search((run, wanted), p, outline, is_upper, 1e-10, log)
+        return found, log

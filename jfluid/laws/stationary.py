@@ -1,20 +1,30 @@
 """The content of the buffer in the long run."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.laws.accuracy import as_tolerance
-from jfluid.laws.law import ContentLaw, Law
+from jfluid.laws.law import ContentLaw, Law, tail_end, unchecked
 from jfluid.methods.problem import Problem
+from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue, require_queue, system_of
+from jfluid.models.start import as_times
 from jfluid.models.system import System
-from jfluid.numerics.tracing import backend, constant, known, surely, visible
+from jfluid.models.timeline import SAME_TIME, Timetable
+from jfluid.numerics.arrays import Numbers, Reals, Times
+from jfluid.numerics.tracing import backend, constant, known, surely, traced_leaves, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Doubling, Recurrence
 from jfluid.solve.run import Query, start
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLOTTED_PHASES, _PLOTTED_LEVELS = 97, 256
 _CRITICAL = 1 - 1e-14  # a load of exactly 1 can round to just below it
 
 
@@ -29,28 +39,77 @@ class LimitingLaw(Law):
 class StationaryLaw(LimitingLaw, ContentLaw):
     """The distribution of a buffer's content in the long run."""
 
+    def plot_cycle(
+        self, ax: "Axes | None" = None, *, p: Numbers = (0.1, 0.5, 0.9, 0.99), **style: object
+    ) -> "Axes":
+        """Draw the content's p-quantiles over the cycle of a schedule, and return the axes.
+
+        Other keywords go to matplotlib's `plot`.
+        """
+        from jfluid.laws.plots import plot_quantiles
+
+        p, system = checks.as_floats(p, "p").ravel(), self._run.problem.system
+        checks.require(p, "p", lambda v: (v > 0) & (v < 1), "above 0 and below 1")
+        if not system.is_scheduled:
+            raise ValueError("plot_cycle needs a schedule. For this queue, use plot.")
+        ends = np.cumsum(system.timeline().durations)
+        phases = np.linspace(0, ends[-1], max(_PLOTTED_PHASES, min(len(ends) + 1, 1000)))
+        phases = np.union1d(phases, ends) if len(ends) < _PLOTTED_PHASES else phases
+        law = stationary(self._inputs[0], phase=phases, atol=1e-4 * (1 - p.max()))
+        top = min(tail_end(law, 0.1 * (1 - p.max())), float(system.buffer))
+        levels = np.linspace(0, top, _PLOTTED_LEVELS)
+        return plot_quantiles(phases, levels, unchecked(law, "sf", levels).value, p, ax, style)
+
 
 def stationary(
     queue: FluidQueue,
     *,
+    phase: Numbers | None = None,
     method: Doubling | Recurrence | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 1e-18,
 ) -> StationaryLaw:
     """The law of the content in the long run.
 
     Args:
         queue: The model. With an unlimited buffer, its load must be below 1.
+        phase: For a repeating schedule: times in the cycle. None averages over all of it.
         method: How to compute it. None takes a closed form if there is one, and else `Doubling()`.
-        rtol: The relative tolerance: |error| <= atol + rtol * value. Closed forms and doubling
-            give all the digits they can, whatever it is.
+        rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
+            with a schedule. Closed forms and doubling give all the digits they can, whatever it is.
         atol: The absolute tolerance.
     """
     valid, system = require_queue(queue), system_of(queue)
-    facts = Facts(Problem("stationary", system), method, as_tolerance(rtol, atol))
+    problem, given, phase, wanted = Problem("stationary", system), phase, None, np.ones(1, bool)
+    if system.is_scheduled:
+        _require_repeats(system)
+    if given is not None:
+        problem, phase, wanted = _at_phases(system, given)
+    facts = Facts(problem, method, as_tolerance(rtol, atol, problem))
     plan = choose(facts)  # before the load, which for a large chain takes long
     valid &= require_stable(system)
-    return StationaryLaw(start(facts, plan), backend(valid).reshape(valid, 1), queue)
+    return StationaryLaw(start(facts, plan), wanted & valid, (queue, traced_leaves(given)), phase)
+
+
+def _require_repeats(system: System) -> None:
+    for name in ("source", "capacity"):
+        part = getattr(system, name)
+        if isinstance(part, Timetable) and not part.repeats:
+            raise ValueError(
+                f"The {name}'s schedule does not repeat, so it has no cycle to average over. Ask "
+                "for a transient law, or for the stationary law of its last value."
+            )
+
+
+def _at_phases(system: System, given: Numbers) -> tuple[Problem, Reals, Times]:
+    """The start of the cycle is solved as its end, and a later time as its match in the cycle."""
+    if not system.is_scheduled:
+        raise ValueError("phase is a time in the cycle of a schedule, but this queue has none.")
+    (phase, valid), period = as_times(given, "phase"), system.timeline().period
+    xp = backend(phase)
+    t = phase - period * (xp.ceil(constant(phase) / period * (1 - SAME_TIME)) - 1)
+    t, valid = (xp.append(a, b)[: max(a.size, 1)] for a, b in ((t, period), (valid, False)))
+    return Problem("stationary", system, t, at_phases=True), phase, valid
 
 
 def require_stable(system: System) -> Flag:
@@ -61,13 +120,17 @@ def require_stable(system: System) -> Flag:
     load = constant(system.load())
     never_fills = False
     if system.states and not surely(load < _CRITICAL):
-        never_fills = (constant(system.net()) <= 0).all()
+        never_fills = (
+            constant(system.timeline().net() if system.is_scheduled else system.net()) <= 0
+        ).all()
     stable = (load < _CRITICAL) | never_fills | limited
     if known(stable) is None:
         return stable
     if not stable:
+        over = "over the cycle " * system.is_scheduled
         raise ValueError(
-            f"The queue is unstable: its load is {float(load):.10g}, and with an unlimited buffer "
-            "it must be below 1. Raise the capacity, give a buffer, or ask for a transient law."
+            f"The queue is unstable: its load {over}is {float(load):.10g}, and with an unlimited "
+            "buffer it must be below 1. Raise the capacity, give a buffer, or ask for a transient "
+            "law."
         )
     return True

@@ -3,7 +3,8 @@
 from jaxtyping import ArrayLike
 
 from jfluid.laws.accuracy import as_tolerance
-from jfluid.laws.law import ContentLaw
+from jfluid.laws.law import ContentLaw, Law
+from jfluid.laws.spread import as_spread
 from jfluid.methods.problem import Problem
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_level, as_times, check_initial
@@ -19,10 +20,10 @@ def transient(
     queue: FluidQueue,
     t: Numbers,
     *,
-    initial: Numbers | None = None,
+    initial: Numbers | Law | None = None,
     level: ArrayLike = 0.0,
     method: Recurrence | Transform | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 1e-18,
 ) -> ContentLaw:
     """The law of the content Q_t at the times t.
@@ -31,20 +32,26 @@ def transient(
         queue: The model.
         t: A time, or an array of times.
         initial: The chain's first state, a distribution over its states, or None for its
-            stationary distribution.
+            stationary distribution; with a schedule, that is its distribution at the start of the
+            cycle, or in the first segment. Or the stationary law of a queue with the same states,
+            from which the chain and the content both start.
         level: The content at time 0.
         method: How to compute it. None takes the cheaper method for each time.
-        rtol: The relative tolerance: |error| <= atol + rtol * value.
+        rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
+            with a schedule or a start from a law.
         atol: The absolute tolerance.
     """
     valid, system, given = require_queue(queue), system_of(queue), (initial, level, t)
-    initial, valid_start = check_initial(initial, system)
-    level, valid_level = as_level(level, system)
+    (level, valid_level), first, spread = as_level(level, system), None, None
+    if isinstance(initial, Law):
+        spread, valid_start = as_spread(initial, system, level)
+    else:
+        first, valid_start = check_initial(initial, system)
     t, valid_times = as_times(t)
     # Padding lets nearby numbers of times share compiled code.
     extra = (0, 0 if is_traced(t) and t.size else bucket(max(t.size, 1), 2) - t.size)
     valid_times &= valid & valid_start & valid_level
     times, wanted = (backend(a).pad(a.ravel(), extra) for a in (t, valid_times))
-    problem = Problem("transient", system, times, initial, level)
-    facts = Facts(problem, method, as_tolerance(rtol, atol))
+    problem = Problem("transient", system, times, first, level, spread=spread)
+    facts = Facts(problem, method, as_tolerance(rtol, atol, problem))
     return ContentLaw(start(facts, choose(facts)), wanted, (queue, traced_leaves(given)), t)

@@ -1,14 +1,17 @@
 """What a solver is given."""
 
+import abc
 import dataclasses
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.methods.solution import Tolerance
+from jfluid.methods.solution import Estimate, Tolerance
+from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
+from jfluid.models.timeline import Timeline
 from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number, Reals, Times
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record, static
@@ -46,6 +49,20 @@ class Start(NamedTuple):
         return xp.where((time > 0) & (net != 0), time, 0)
 
 
+class Spread(Record):
+    """A law of the content and the state together, to start from."""
+
+    top: Number
+
+    @abc.abstractmethod
+    def joint_sf(self, x: Float[AnyArray, " points"]) -> Estimate:
+        """P(Q > x, state), on (points, states)."""
+
+    @abc.abstractmethod
+    def outline(self) -> tuple[Reals, Reals]:
+        """Levels that cover the tail, and the logarithm of a bound on it just below each."""
+
+
 class Problem(Record):
     """A checked question. One that has no times of its own has the one time inf."""
 
@@ -56,6 +73,31 @@ class Problem(Record):
     level: Number = 0.0
     goal: Number = 0.0  # of a passage
     prepared: Start | None = None
+    spread: Spread | None = None  # in place of `initial` and `level`
+    at_phases: bool = static(default=False)  # `t` has times of a schedule's cycle
+
+    @property
+    def has_timeline(self) -> bool:
+        """Whether it is solved through `timeline`, and has no `start`."""
+        return self.system.is_scheduled or self.spread is not None
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.system.timeline()
+
+    def distribution(self) -> ByState:
+        """The chain's at time 0."""
+        if self.spread is not None:
+            return self.spread.joint_sf(np.full(1, -1.0)).value[0]
+        return as_distribution(self.initial, self.system)
+
+    def bounds(self) -> Float[AnyArray, "2 times"]:
+        """The least and the most content at each time, by the timeline."""
+        if self.question == "stationary":
+            return envelope.in_the_long_run(self.timeline, self.system.buffer, self.t)
+        top = self.level if self.spread is None else self.spread.top
+        levels = backend(self.level, top).stack([plain(self.level), plain(top)])
+        return envelope.after(self.timeline, self.system.buffer, levels, self.t)
 
     @property
     def has_start(self) -> bool:
@@ -67,16 +109,18 @@ class Problem(Record):
         if self.prepared is not None:
             return self.prepared
         chain, buffer = self.system.chain(), self.system.buffer
-        distribution = as_distribution(self.initial, chain)
-        return Start(distribution, self.system.net(), chain.exits(), self.level, buffer)
+        return Start(self.distribution(), self.system.net(), chain.exits(), self.level, buffer)
 
     def prepare(self) -> "Problem":
         """The same problem, with its start worked out once for all solvers."""
-        is_due = self.has_start and self.system.states is not None
+        is_due = self.has_start and self.system.states is not None and not self.has_timeline
         return dataclasses.replace(self, prepared=self.start) if is_due else self
 
     def atoms(self) -> Float[AnyArray, "times atoms"]:
         """The values that may have a probability of their own."""
+        if self.has_timeline:
+            ends = backend(support := self.support()).stack(support, 1)
+            return backend(ends).where(ends < np.inf, ends, 0.0)
         if self.question == "transient":
             start, xp = self.start, backend(self.start, self.t)
             full = xp.where(start.buffer < np.inf, plain(start.buffer), 0.0)
@@ -89,6 +133,12 @@ class Problem(Record):
 
     def support(self) -> tuple[ByTime, ByTime]:
         """Bounds that the quantity stays within."""
+        if self.has_timeline and self.question == "passage":
+            earliest = envelope.arrival(self.timeline, self.system.buffer, self.level, self.goal)[0]
+            return plain(earliest)[None], np.full(1, np.inf)
+        if self.has_timeline:
+            low, high = plain(self.bounds())
+            return low, high
         if self.question == "transient":
             positions = self.start.positions(self.t)
             return positions.min(1), positions.max(1)

@@ -1,7 +1,7 @@
 """The derivatives of `row_loops.py`, in reverse mode: the same loops, against the current.
 
 The rows are needed last to first. A pool holds as many of them as fit, and the others are computed
-again from those, by the binomial rule of Griewank (1992).
+again from those, as in `numerics/reversal.py`.
 """
 
 import math
@@ -27,6 +27,7 @@ from jfluid.methods.row_loops import (
 )
 from jfluid.methods.rows import Result, Varied
 from jfluid.numerics import batch, native, poisson
+from jfluid.numerics.reversal import stride
 from jfluid.numerics.tiles import Count, at, put
 
 Outer = Float[Array, "triangles+1 states states*batch"]
@@ -56,18 +57,6 @@ class _Weights(NamedTuple):
 def rows_kept(cells: int, models: int) -> int:
     """Of the largest possible size. A batch's rows are usually far smaller, so many more fit."""
     return math.ceil(math.sqrt(cells) * (math.sqrt(2) if models == 1 else 0.2)) + 1
-
-
-def _stride(distance: Count, free: Count) -> Count:
-    """How many rows on the next one to keep is. In r passes, f places serve C(f + r, r) − 1."""
-
-    def more(state: tuple[Count, Count, Count]) -> tuple[Count, Count, Count]:
-        passes, reach, _ = state
-        return passes + 1, lax.div(reach * (free + passes + 1), passes + 1), reach
-
-    one = jnp.ones_like(free)
-    passes, reach, most = lax.while_loop(lambda s: s[1] <= distance, more, (0 * one, one, one))
-    return jnp.clip(distance + 1 - lax.div(reach * free, free + passes), 1, most)
 
 
 class LoopedBackward(Looped):
@@ -125,7 +114,7 @@ class LoopedBackward(Looped):
         def climb(kept: _Kept) -> _Kept:
             pool, scratch, numbers, ends, depth = kept
             last, first, new = at(numbers, depth), at(ends, depth - 1), at(ends, depth)
-            goal = last + _stride(n - last, lax.div(len(pool) - 1 - new, size(n)))
+            goal = last + stride(n - last, lax.div(len(pool) - 1 - new, size(n)))
 
             def row(m: Count, both: tuple[Pool, Pool]) -> tuple[Pool, Pool]:
                 return self._row(m, at(laws, m), *both, jnp.where(m > last + 1, new, first), new)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jfluid.models.generator import Links
+from jfluid.models.generator import Links, without_diagonal
+from jfluid.models.timeline import Timeline
 from jfluid.numerics.compiling import compiled_for_each
 
 
@@ -32,10 +33,44 @@ def _choose(cumulative: Float[Array, "rows width"], row: Array, uniform: Array) 
     return lax.fori_loop(0, (width - 1).bit_length(), halve, ends)[0]
 
 
+def _follow(paths: _Paths, links: Links, net: Array, buffer: Array, duration: Array) -> _Paths:
+    """Through a time in which the rates stay the same."""
+    cumulative, shape = jnp.cumsum(links.out.T, axis=1), paths.state.shape
+
+    def next_event(carry: tuple[_Paths, Array]) -> tuple[_Paths, Array]:
+        (state, content, key), remaining = carry
+        key, for_wait, for_jump = jax.random.split(key, 3)
+        rate = cumulative[state, -1]
+        # The chain has no memory, so a wait that overshoots is simply drawn again later.
+        wait = jax.random.exponential(for_wait, shape) / jnp.where(rate > 0, rate, 1.0)
+        jumps = (wait < remaining) & (rate > 0)
+        elapsed = jnp.where(jumps, wait, remaining)
+        content = jnp.clip(content + net[state] * elapsed, 0.0, buffer)
+        choice = _choose(cumulative, state, jax.random.uniform(for_jump, shape))
+        target = choice if links.other is None else links.other[choice, state]
+        return _Paths(jnp.where(jumps, target, state), content, key), remaining - elapsed
+
+    carry = paths, jnp.full(shape, duration)
+    return lax.while_loop(lambda carry: (carry[1] > 0).any(), next_event, carry)[0]
+
+
+def _through(timeline: Timeline, buffer: Array, paths: _Paths, begin: Array, end: Array) -> _Paths:
+    clock, net = timeline.clock(), timeline.net()
+    first, last = clock.number(begin), clock.number(end)
+
+    def piece(number: Array, paths: _Paths) -> _Paths:
+        early = jnp.where(number == first, begin, clock.start(number))
+        late = jnp.where(number == last, end, clock.start(number + 1))
+        jumps = without_diagonal(timeline.generators[clock.row(number)])
+        links = Links(None, jumps, jumps.T)
+        return _follow(paths, links, net[clock.row(number)], buffer, late - early)
+
+    return lax.fori_loop(first, last + 1, piece, paths)
+
+
 @compiled_for_each("paths")
 def sample(
-    links: Links,
-    net: Float[Array, " states"],
+    rates: Timeline | tuple[Links, Float[Array, " states"]],
     buffer: Float[Array, ""],
     start: Float[Array, " states"],
     level: Float[Array, ""],
@@ -43,32 +78,19 @@ def sample(
     key: PRNGKeyArray,
     paths: int,
 ) -> Float[Array, "times paths"]:
-    """The content of each path at each time."""
-    cumulative = jnp.cumsum(links.out.T, axis=1)
+    """The content of each path at each time. Rates that never change are links and net rates."""
 
-    def next_event(carry: tuple[_Paths, Array]) -> tuple[_Paths, Array]:
-        (state, content, key), remaining = carry
-        key, for_wait, for_jump = jax.random.split(key, 3)
-        rate = cumulative[state, -1]
-        # The chain has no memory, so a wait that overshoots is simply drawn again later.
-        wait = jax.random.exponential(for_wait, (paths,)) / jnp.where(rate > 0, rate, 1.0)
-        jumps = (wait < remaining) & (rate > 0)
-        elapsed = jnp.where(jumps, wait, remaining)
-        content = jnp.clip(content + net[state] * elapsed, 0.0, buffer)
-        choice = _choose(cumulative, state, jax.random.uniform(for_jump, (paths,)))
-        target = choice if links.other is None else links.other[choice, state]
-        return _Paths(jnp.where(jumps, target, state), content, key), remaining - elapsed
-
-    def observe(now: _Paths, duration: Array) -> tuple[_Paths, Array]:
-        carry = now, jnp.full(paths, duration)
-        now = lax.while_loop(lambda carry: (carry[1] > 0).any(), next_event, carry)[0]
-        return now, now.content
+    def observe(carry: tuple[_Paths, Array], end: Array) -> tuple[tuple[_Paths, Array], Array]:
+        now, begin = carry
+        if isinstance(rates, Timeline):
+            now = _through(rates, buffer, now, begin, end)
+        else:
+            now = _follow(now, *rates, buffer, end - begin)
+        return (now, end), now.content
 
     key, for_start = jax.random.split(key)
     first = _choose(
         jnp.cumsum(start)[None], jnp.zeros(paths, int), jax.random.uniform(for_start, (paths,))
     )
-    order = jnp.argsort(t)
-    durations = jnp.diff(t[order], prepend=0.0)
-    contents = lax.scan(observe, _Paths(first, jnp.full(paths, level), key), durations)[1]
-    return contents[jnp.argsort(order)]
+    order, begun = jnp.argsort(t), _Paths(first, jnp.full(paths, level), key)
+    return lax.scan(observe, (begun, jnp.zeros(())), t[order])[1][jnp.argsort(order)]

@@ -1,6 +1,5 @@
 """What every method returns: a law on [0, ∞), at each of several times."""
 
-import abc
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -64,6 +63,13 @@ def rounded(value: Float[Array, "..."], condition: Float[Array, ""]) -> Estimate
     return Estimate(value, jnp.where(size < jnp.inf, error, 0.0))
 
 
+def unless(certain: Array, answer: Array | float, estimate: Estimate) -> Estimate:
+    """The estimate, or the answer with no error where that is certain."""
+    return Estimate(
+        jnp.where(certain, answer, estimate.value), jnp.where(certain, 0, estimate.error)
+    )
+
+
 def map_points(function: Callable[[Array, Array], T], x: Points, size: int) -> T:
     """`function(index of the time, level)` at each point, in chunks if its `size` is large."""
     pairs = jnp.broadcast_to(jnp.arange(len(x))[:, None], x.shape).ravel(), x.ravel()
@@ -76,23 +82,26 @@ def map_points(function: Callable[[Array, Array], T], x: Points, size: int) -> T
 
 
 class Solution(Record):
-    """The formulas of one method. Points are finite and not negative."""
+    """The formulas of one method. Points are finite and not negative.
 
-    @abc.abstractmethod
+    Its row of the catalogue keeps it from being asked for a quantity that it lacks.
+    """
+
     def sf(self, x: Points) -> Estimate:
         """P(Q > x)."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def cdf(self, x: Points) -> Estimate:
         """P(Q <= x), to its own relative accuracy."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def pdf(self, x: Points) -> Estimate:
         """The density of the continuous part, from the right."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def moment(self, order: int) -> Estimate:
         """E[Q^order] at each time, for an order of 1 or more."""
+        raise NotImplementedError
 
     def scale(self) -> Float[AnyArray, " 1"]:
         """For a law with no upper bound, a positive value of its own order of magnitude."""
@@ -109,6 +118,10 @@ class Solution(Record):
     def loss(self) -> Estimate:
         """The share of the arriving fluid that is lost."""
         return Estimate(*np.zeros((2, 1)))
+
+    def shortfall(self) -> Estimate:
+        """The share of the capacity that finds nothing to drain."""
+        raise NotImplementedError
 
     def decay_rate(self) -> Estimate:
         """The limit of −log P(Q > x) / x."""

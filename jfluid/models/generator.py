@@ -51,12 +51,12 @@ def as_generator(value: object) -> Square:
     return generator
 
 
-def check_transition_rates(matrix: Square) -> Flag:
+def check_transition_rates(matrix: Float[AnyArray, "*b n n"], name: str = "generator") -> Flag:
     """Check the off-diagonal entries, which are the parameters."""
-    diagonal = np.eye(len(matrix), dtype=bool)
+    diagonal = np.eye(matrix.shape[-1], dtype=bool)
     return require(
         matrix,
-        "generator",
+        name,
         lambda v: (abs(v) < np.inf) & ((v >= 0) | diagonal),
         "finite, and not negative off the diagonal",
     )

@@ -9,8 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jfluid.models import checks
 from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
-from jfluid.models.source import AnySource, Model, chain_of, check, require_source
+from jfluid.models.schedule import Schedule, timetable_of
+from jfluid.models.source import AnySource, InfiniteChain, Model, chain_of, check, require_source
 from jfluid.models.system import System
+from jfluid.models.timeline import Timetable, common_segments
 from jfluid.numerics.arrays import AnyArray, Number, Numbers
 from jfluid.numerics.precision import require_float64
 from jfluid.numerics.tracing import backend, on_device
@@ -20,24 +22,30 @@ class FluidQueue(Model):
     """A buffer that a source fills and a capacity drains.
 
     Args:
-        source: What sends the fluid.
+        source: What sends the fluid, or a `Schedule` of such sources.
         capacity: The rate at which the buffer drains: a number, one number for each state of
             the source, or an independent source whose rates are the capacities. In the last
             case a state of the queue is a pair, numbered as in `superpose(source, capacity)`.
+            Or a `Schedule` of any of these.
         buffer: The most that the buffer holds. What arrives beyond it is lost.
     """
 
-    source: AnySource
-    capacity: AnySource | Float[AnyArray, "*states"]
+    source: AnySource | Schedule
+    capacity: AnySource | Schedule | Float[AnyArray, "*states"]
     buffer: Float[Array, ""]
 
     def __init__(
-        self, source: AnySource, capacity: AnySource | Numbers, buffer: ArrayLike = math.inf
+        self,
+        source: AnySource | Schedule,
+        capacity: AnySource | Schedule | Numbers,
+        buffer: ArrayLike = math.inf,
     ) -> None:
-        self.source = require_source(source)
-        if not isinstance(capacity, AnySource):
+        if isinstance(source, Schedule) and not isinstance(source.values, AnySource):
+            raise ValueError("source is a schedule of numbers, but must be one of sources.")
+        self.source = source if isinstance(source, Schedule) else require_source(source)
+        if not isinstance(capacity, AnySource | Schedule):
             capacity = on_device(checks.as_floats(capacity, "capacity"))
-        elif not isinstance(chain_of(capacity), Chain):
+        elif isinstance(_plain_part(capacity), InfiniteChain):
             raise ValueError("A capacity that is a source must have finitely many states.")
         self.capacity = capacity
         self.buffer = checks.as_scalar(buffer, "buffer")
@@ -56,24 +64,44 @@ class FluidQueue(Model):
         valid = checks.require(self.buffer, "buffer", lambda b: b >= 0, "0 or more")
         system = system_of(self)
         states = system.states
-        if isinstance(self.capacity, AnySource):
+        capacity, shape = self.capacity, tuple[int, ...]()
+        if system.is_scheduled:
+            _require_schedules(system)
+        if isinstance(capacity, AnySource | Schedule):
             checks.require_states(states or system.capacity_states, "The queue")
-            return valid & check(self.capacity)
-        if np.shape(self.capacity) not in ((), (states,)):
+        if isinstance(capacity, Schedule) and not isinstance(capacity.values, AnySource):
+            shape = capacity.values.shape[1:]
+        elif not isinstance(capacity, AnySource | Schedule):
+            shape = np.shape(capacity)
+        if shape not in ((), (states,)):
             each = (
                 f", or one for each of the {states} states" if states else " for an infinite chain"
             )
-            raise ValueError(
-                f"capacity must be one number{each}, but has shape {np.shape(self.capacity)}."
-            )
-        return valid & checks.require_non_negative(self.capacity, "capacity")
+            raise ValueError(f"capacity must be one number{each}, but has shape {shape}.")
+        if isinstance(capacity, AnySource | Schedule):
+            return valid & check(capacity)
+        return valid & checks.require_non_negative(capacity, "capacity")
+
+
+def _require_schedules(system: System) -> None:
+    if not system.states:
+        raise ValueError("A schedule needs a source with finitely many states.")
+    tables = [part for part in (system.source, system.capacity) if isinstance(part, Timetable)]
+    if len(tables) > 1:
+        common_segments(*tables)
+
+
+def _plain_part(
+    part: AnySource | Schedule | AnyArray,
+) -> Chain | InfiniteChain | Timetable | AnyArray:
+    if isinstance(part, Schedule):
+        return timetable_of(part)
+    return chain_of(part) if isinstance(part, AnySource) else part
 
 
 def system_of(queue: FluidQueue) -> System:
     """The plain arrays of a queue."""
-    capacity = queue.capacity
-    capacity = chain_of(capacity) if isinstance(capacity, AnySource) else capacity
-    return System(chain_of(queue.source), capacity, queue.buffer)
+    return System(_plain_part(queue.source), _plain_part(queue.capacity), queue.buffer)
 
 
 def with_numbers(queue: FluidQueue, **fields: Number) -> FluidQueue:

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jfluid.models import checks
-from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
 from jfluid.models.system import System
 from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
+from jfluid.numerics.records import Record
 from jfluid.numerics.tracing import backend, constant, visible
 from jfluid.support.limits import MAX_POINTS
 
@@ -21,6 +21,10 @@ def check_initial(initial: object, system: System) -> tuple[Initial, Flag]:
     """The start as an array. The distribution of an infinite chain may have any length."""
     if initial is None:
         return None, True
+    if isinstance(initial, Record):
+        raise ValueError(
+            "Only transient can start from a law. Here, give a state or a distribution."
+        )
     start, size = checks.as_floats(initial, "initial"), system.states
     if start.ndim == 0:
         states = "a state, 0 or more" if size is None else f"a state from 0 to {size - 1}"
@@ -44,15 +48,16 @@ def check_initial(initial: object, system: System) -> tuple[Initial, Flag]:
     return start / constant(total), valid
 
 
-def as_distribution(initial: Initial, chain: Chain) -> ByState:
+def as_distribution(initial: Initial, system: System) -> ByState:
     """The distribution of the first state."""
     if initial is None:
-        return chain.equilibrium("Say where it starts, with `initial`.")
-    xp = backend(initial)
+        remedy = "Say where it starts, with `initial`."
+        return system.opening(remedy) if system.is_scheduled else system.chain().equilibrium(remedy)
+    xp, states = backend(initial), system.states or 0
     if initial.ndim:
-        return xp.pad(initial, (0, chain.states - len(initial)))
+        return xp.pad(initial, (0, states - len(initial)))
     # A traced state of an infinite chain may lie beyond the truncation.
-    return (initial == np.arange(chain.states)) + xp.where(initial < chain.states, 0.0, np.nan)
+    return (initial == np.arange(states)) + xp.where(initial < states, 0.0, np.nan)
 
 
 def as_level(given: object, system: System, name: str = "level") -> tuple[Number, Flag]:
@@ -81,10 +86,10 @@ def as_points(values: AnyArray, name: str, times: int = 1) -> Reals:
     return values
 
 
-def as_times(t: AnyArray) -> tuple[Reals, Flags]:
+def as_times(t: AnyArray, name: str = "t") -> tuple[Reals, Flags]:
     """The times, with any bad traced one set to 0, and a flag for each."""
-    t = as_points(t, "t")
-    if checks.require_non_negative(t, "t") is True:
+    t = as_points(t, name)
+    if checks.require_non_negative(t, name) is True:
         return t, np.ones(t.shape, bool)
     valid = (t >= 0) & (t < np.inf)
     return backend(t).where(valid, t, 0.0), valid

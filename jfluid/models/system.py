@@ -6,32 +6,49 @@ from jaxtyping import Float
 from jfluid.models import truncation
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.source import InfiniteChain
+from jfluid.models.timeline import Timeline, Timetable, merged, rounded_net
 from jfluid.numerics.arrays import AnyArray, ByState, Number
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.records import Record
-from jfluid.numerics.tracing import backend, constant, plain
+from jfluid.numerics.tracing import backend, plain
 
 
 class System(Record):
-    """A source, a capacity and a buffer. Only `load` and the sizes are for an infinite source."""
+    """A source, a capacity and a buffer.
 
-    source: Chain | InfiniteChain
-    capacity: Chain | Float[AnyArray, "*states"]
+    Only `load` and the sizes are for an infinite source. With a schedule, so is `timeline`.
+    """
+
+    source: Chain | InfiniteChain | Timetable
+    capacity: Chain | Timetable | Float[AnyArray, "*states"]
     buffer: Number
 
     @property
+    def is_scheduled(self) -> bool:
+        return isinstance(self.source, Timetable) or isinstance(self.capacity, Timetable)
+
+    @property
     def has_constant_capacity(self) -> bool:
-        return not isinstance(self.capacity, Chain) and self.capacity.ndim == 0
+        return not isinstance(self.capacity, Chain | Timetable) and self.capacity.ndim == 0
 
     @property
     def capacity_states(self) -> int:
         """The states that the queue has for each state of its source."""
-        return self.capacity.states if isinstance(self.capacity, Chain) else 1
+        return self.capacity.states if isinstance(self.capacity, Chain | Timetable) else 1
 
     @property
     def states(self) -> int | None:
         """The number of states, unless it is infinite."""
-        return self.source.states * self.capacity_states if isinstance(self.source, Chain) else None
+        if isinstance(self.source, InfiniteChain):
+            return None
+        return self.source.states * self.capacity_states
+
+    def timeline(self) -> Timeline:
+        return merged(as_timetable(self.source), as_timetable(self.capacity))
+
+    def opening(self, remedy: str) -> ByState:
+        """The chain's distribution at time 0, if no start is given."""
+        own, other = (as_timetable(part).opening(remedy) for part in (self.source, self.capacity))
+        return (own[:, None] * other).ravel()
 
     def chain(self) -> Chain:
         """The one chain that drives the queue."""
@@ -50,13 +67,14 @@ class System(Record):
 
     def net(self) -> ByState:
         """The rate at which the content changes in each state. 3 × 0.1 − 0.3 counts as 0."""
-        capacities = self.capacities()
-        net = self.chain().rates() - capacities
-        fixed = constant(net)
-        is_rounding = abs(fixed) <= 4 * ROUNDOFF * constant(capacities)
-        return net - backend(fixed).where(is_rounding, fixed, 0.0)
+        return rounded_net(self.chain().rates(), self.capacities())
+
+    def mean_input(self) -> Number:
+        return self.timeline().long_run().means[0] if self.is_scheduled else mean_rate(self.source)
 
     def mean_capacity(self) -> Number:
+        if self.is_scheduled:
+            return self.timeline().long_run().means[1]
         if isinstance(self.capacity, Chain):
             return self.capacity.mean_rate()
         capacity = plain(self.capacity)
@@ -64,18 +82,28 @@ class System(Record):
 
     def load(self) -> Number:
         """The mean input rate over the mean capacity, in the long run."""
-        arriving, leaving = mean_rate(self.source), self.mean_capacity()
+        arriving, leaving = self.mean_input(), self.mean_capacity()
         with np.errstate(divide="ignore"):
             idle = (arriving == 0) & (leaving == 0)
             return arriving / backend(arriving, leaving).where(idle, 1.0, leaving)
 
 
-def as_finite(chain: Chain | InfiniteChain) -> Chain:
+def as_timetable(part: Chain | InfiniteChain | Timetable | AnyArray) -> Timetable:
+    """A source or a capacity that never changes has one segment, which holds for ever."""
+    if isinstance(part, Timetable):
+        return part
+    if isinstance(part, Chain):
+        return Timetable((1.0,), False, plain(part.generator())[None], part.rates()[None])
+    return Timetable((1.0,), False, None, plain(part)[None])
+
+
+def as_finite(chain: Chain | InfiniteChain | Timetable) -> Chain:
     """The chain itself, or the truncation that holds its stationary distribution."""
+    assert not isinstance(chain, Timetable)
     return chain if isinstance(chain, Chain) else truncation.likely_part(chain)
 
 
-def mean_rate(chain: Chain | InfiniteChain) -> Number:
-    """The input rate in the long run."""
+def mean_rate(chain: Chain | InfiniteChain | Timetable) -> Number:
+    """The input rate in the long run, of a source with no schedule."""
     exact = chain.exact_mean_rate() if isinstance(chain, InfiniteChain) else None
     return as_finite(chain).mean_rate() if exact is None else exact

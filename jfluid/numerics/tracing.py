@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jfluid.numerics.arrays import AnyArray, Flags
 
@@ -73,6 +73,11 @@ def constant(x: AnyArray) -> AnyArray:
     return lax.stop_gradient(x) if value is None else value
 
 
+def constants(tree: T) -> T:
+    """`constant`, for each leaf."""
+    return jax.tree.map(constant, tree)
+
+
 @jax.custom_jvp
 def _one_if_varied(x: Array) -> Array:
     return jnp.zeros(())
@@ -130,6 +135,13 @@ def as_constant(function: Callable[P, T]) -> Callable[P, T]:
 class Memo(dict):
     """A cache inside a pytree. Transformations see no leaves, and rebuild it empty."""
 
+    def once(self, key: object, compute: Callable[[], T]) -> T:
+        """`compute()`, which is kept unless it is traced."""
+        result = self[key] if key in self else compute()
+        if not is_traced(result):
+            self[key] = result
+        return result
+
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None
 
@@ -147,6 +159,17 @@ def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
 @any_in_batch.def_vmap
 def _any_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_in_batch(flags), False
+
+
+@jax.custom_batching.custom_vmap
+def most_in_batch(counts: Int[Array, "..."]) -> Int[Array, ""]:
+    """`max`, over the axes of `vmap` too, so that a whole batch shares one loop."""
+    return jnp.max(counts)
+
+
+@most_in_batch.def_vmap
+def _most_over_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return most_in_batch(counts), False
 
 
 def when(needed: Flags, compute: Callable[[], T], otherwise: T) -> T:

@@ -1,4 +1,4 @@
-"""The three things that a target can be set on."""
+"""The things that a target can be set on."""
 
 import dataclasses
 
@@ -6,18 +6,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.laws.law import ContentLaw, Law, unchecked
+from jfluid.laws.law import Law, unchecked
 from jfluid.laws.passage import first_passage
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
-from jfluid.methods.solution import Estimate
+from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, with_numbers
 from jfluid.numerics.arrays import Number, Numbers, Reals
 from jfluid.numerics.tracing import constant, known
 from jfluid.planning.sensitivity import require_time_for
 
-NAMES = ("overflow", "loss", "passage")
+NAMES = ("overflow", "loss", "passage", "shortfall")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +26,13 @@ class Measure:
 
     name: str
     t: Number  # None in the long run
-    initial: Numbers | None
+    initial: Numbers | Law | None
     atol: float
+
+    @property
+    def is_share(self) -> bool:
+        """Whether it is a share of a flow, in a buffer that ends at the size."""
+        return self.name in ("loss", "shortfall")
 
     def without_derivatives(self) -> "Measure":
         """The same measure, for a search."""
@@ -36,29 +41,32 @@ class Measure:
 
     def law(self, queue: FluidQueue, buffer: Number) -> Law:
         """The law that holds the measure. The queue's own buffer plays no part."""
-        limit = buffer if self.name == "loss" else np.asarray(np.inf)
+        limit = buffer if self.is_share else np.asarray(np.inf)
         queue = with_numbers(queue, buffer=limit)
         if self.name == "passage":
-            return first_passage(queue, buffer, initial=self.initial, atol=self.atol)
+            return first_passage(queue, buffer, initial=self.initial, atol=self.atol)  # type: ignore[arg-type]
         if self.t is None:
             return stationary(queue, atol=self.atol)
         return transient(queue, self.t, initial=self.initial, atol=self.atol)
 
     def __call__(self, queue: FluidQueue, buffer: Number) -> Float[Array, ""]:
         law = self.law(queue, buffer)
-        if self.name == "loss" and isinstance(law, ContentLaw):
-            return law.loss()
+        if self.is_share:
+            return getattr(law, self.name)()
         return law.cdf(self.t) if self.name == "passage" else law.sf(buffer)
 
-    def unchecked(self, queue: FluidQueue, buffer: Number) -> Estimate:
+    def unchecked(self, queue: FluidQueue, buffer: Number, is_trial: bool = True) -> Estimate:
         """For a search, whose trials far from the answer need no digits."""
-        name, x = {"loss": ("loss", None), "passage": ("cdf", self.t)}.get(
-            self.name, ("sf", buffer)
-        )
-        return unchecked(self.law(queue, buffer), name, x)
+        law = self.law(queue, buffer)
+        if self.is_share:
+            return unchecked(law, self.name, is_trial=is_trial)
+        name, x = ("cdf", self.t) if self.name == "passage" else ("sf", buffer)
+        return unchecked(law, name, x, is_trial)
 
 
-def measure_of(name: str, target: Reals, t: Number | None, initial: Numbers | None) -> Measure:
+def measure_of(
+    name: str, target: Reals, t: Number | None, initial: Numbers | Law | None
+) -> Measure:
     """Check the arguments that the sizing functions share."""
     if name not in NAMES:
         raise ValueError(f"measure must be one of {', '.join(NAMES)}, but is {name!r}.")
@@ -70,5 +78,5 @@ def measure_of(name: str, target: Reals, t: Number | None, initial: Numbers | No
         raise ValueError('The measure "passage" needs the time t: any level is reached in the end.')
     checks.require(target, "target", lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
     smallest = known(target)
-    is_usual = smallest is None or smallest.min(initial=1) >= 1e-15
-    return Measure(name, t, initial, 1e-22 if is_usual else 1e-200)
+    least = 1.0 if smallest is None else float(smallest.min(initial=1))
+    return Measure(name, t, initial, Tolerance(1e-7, 1e-22).down_to(least).atol)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue, require_queue
@@ -20,7 +21,7 @@ T = TypeVar("T")
 _ATOL = 1e-24  # so that a probability of 1e-15 still has derivatives with digits to spare
 
 
-def require_time_for(initial: Numbers | None, t: Numbers | None) -> None:
+def require_time_for(initial: Numbers | Law | None, t: Numbers | None) -> None:
     """A start without a time would be ignored."""
     if t is None and initial is not None:
         raise ValueError("initial has no effect in the long run: give t too, or leave it out.")
@@ -31,7 +32,7 @@ def sensitivity(
     x: Numbers,
     *,
     t: Numbers | None = None,
-    initial: Numbers | None = None,
+    initial: Numbers | Law | None = None,
     elasticity: bool = False,
 ) -> FluidQueue:
     """The derivatives of P(Q > x) by every number in the queue, in the shape of the queue.

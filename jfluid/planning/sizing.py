@@ -11,11 +11,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jfluid.laws.accuracy import poison
+from jfluid.laws.law import Law
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import FluidQueue, require_queue, system_of, with_numbers
-from jfluid.models.source import AnySource, chain_of, check
-from jfluid.models.system import as_finite, mean_rate
+from jfluid.models.schedule import Schedule
+from jfluid.models.source import AnySource, check
+from jfluid.models.system import as_finite
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import Flags, Number, Numbers
 from jfluid.numerics.tracing import (
@@ -24,6 +26,7 @@ from jfluid.numerics.tracing import (
     is_traced,
     is_tracing,
     known,
+    surely,
     visible,
 )
 from jfluid.planning.measures import Measure, measure_of
@@ -33,7 +36,8 @@ Design = Callable[[PyTree, Number], tuple[FluidQueue, Number]]
 
 # A result is raised by this share, so that it meets the target however the measure is rounded.
 _MARGIN, _TRANSIENT_MARGIN = 1e-9, 2e-7
-_ABOVE_THE_MEAN = 1 + 1e-12
+_GRID_MARGIN = 1e-4
+_ABOVE_THE_MEAN, _ABOVE_THE_MEAN_ON_A_GRID = 1 + 1e-12, 1 + 5e-4
 
 
 def size_buffer(
@@ -42,7 +46,7 @@ def size_buffer(
     *,
     measure: str = "overflow",
     t: ArrayLike | None = None,
-    initial: Numbers | None = None,
+    initial: Numbers | Law | None = None,
 ) -> Float[Array, "..."]:
     """The least buffer b that meets the target. The queue's own buffer is ignored.
 
@@ -50,7 +54,9 @@ def size_buffer(
         queue: The model.
         target: The most that the measure may be, or an array of such targets.
         measure: "overflow" is P(Q > b) with no limit on the buffer; "loss" is the share of the
-            fluid that a buffer b loses; "passage" is the chance that b is reached by time t.
+            fluid that a buffer b loses; "passage" is the chance that b is reached by time t;
+            "shortfall" is the share of the capacity that finds a buffer b empty, which for a
+            store is the demand that goes unserved.
         t: The time, or None for the long run.
         initial: The start, as in `transient`.
     """
@@ -63,9 +69,13 @@ def size_buffer(
         return poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0))
 
     system = system_of(queue)
-    net, exits = system.net(), constant(system.chain().exits()).max()
+    if system.is_scheduled:
+        timeline = system.timeline()
+        net, exits = timeline.net(), -constant(timeline.generators).min() + 1 / timeline.period
+    else:
+        net, exits = system.net(), constant(system.chain().exits()).max()
     scale = abs(constant(net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
-    jumps = jnp.zeros(1) if t is None else goal.t * net
+    jumps = jnp.zeros(1) if t is None or system.is_scheduled else goal.t * net
     # A content of 0 is reached at once, so the search starts just above it.
     low = scale * 1e-12 * (measure == "passage")
 
@@ -76,13 +86,13 @@ def size_buffer(
 
 
 def size_capacity(
-    source: AnySource,
+    source: AnySource | Schedule,
     buffer: ArrayLike,
     target: Numbers,
     *,
     measure: str = "overflow",
     t: ArrayLike | None = None,
-    initial: Numbers | None = None,
+    initial: Numbers | Law | None = None,
 ) -> Float[Array, "..."]:
     """The least constant capacity that meets the target with this buffer.
 
@@ -91,23 +101,38 @@ def size_capacity(
     """
     queue, target = FluidQueue(source, 1.0, buffer), checks.as_floats(target, "target")
     valid, goal, buffer = check(queue), measure_of(measure, target, t, initial), queue.buffer
-    rates = as_finite(chain_of(source)).rates()
+    if measure == "shortfall":
+        raise ValueError(
+            "More capacity only raises the shortfall. Use size_buffer for this measure."
+        )
+    system = system_of(queue)
+    rates = system.timeline().rates if system.is_scheduled else as_finite(system.source).rates()
     peak = constant(rates).max() + 1e-300
-    mean = mean_rate(chain_of(source)) if t is None else jnp.zeros(())
+    mean = system.mean_input() if t is None else jnp.zeros(())
+    above = _ABOVE_THE_MEAN_ON_A_GRID if system.is_scheduled else _ABOVE_THE_MEAN
     unlimited = visible(buffer) == np.inf
     size = jnp.where(unlimited, 1.0, buffer)
     if measure == "passage":  # a content of 0 is reached at once
         size += constant(1e-12 * peak * goal.t * (size == 0))
     jumps = rates if t is None else rates - size / _positive(goal.t, 1.0)
+    jumps = jnp.zeros(1) if system.is_scheduled else jumps
 
     def design(inputs: tuple[FluidQueue, Number], capacity: Number) -> tuple[FluidQueue, Number]:
         return with_numbers(inputs[0], capacity=capacity), inputs[1]
 
     def one(target: Number) -> Number:
         # No buffer loses less than the share of the input that the capacity cannot carry.
-        low = constant(mean * (1 - target) if measure == "loss" else mean * _ABOVE_THE_MEAN)
+        low = constant(mean * (1 - target) if measure == "loss" else mean * above)
         guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
-        least = _least(goal, design, (queue, size), target, (low, guess), jumps, mean)
+        least = _least(
+            goal,
+            design,
+            (queue, size),
+            target,
+            (low, guess),
+            jumps,
+            mean if measure == "loss" else mean * above,
+        )
         return jnp.where(unlimited, mean * (1 + _MARGIN), least)
 
     return poison(_each(one, target), queue, valid)
@@ -127,6 +152,8 @@ def max_sources(
     if is_traced(source, capacity, buffer, target):
         raise ValueError("max_sources gives a number of states, so it cannot be traced.")
     goal = measure_of(measure, checks.as_scalar(target, "target"), None, None)
+    if measure == "shortfall":
+        raise ValueError("More sources only lower the shortfall. Use size_buffer for this measure.")
     rate = checks.as_scalar(capacity, "capacity")
 
     def queue_of(n: int) -> FluidQueue:
@@ -152,15 +179,17 @@ def max_sources(
 
 
 def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
-    """In the long run, no buffer makes up for a lack of capacity."""
+    """In the long run, no buffer makes up for a lack of capacity, or of input."""
     load = constant(system_of(queue).load())
     with np.errstate(divide="ignore"):
         best = 1 - 1 / load if measure == "loss" else 1.0 * (load > 1)
+    best = 1 - load if measure == "shortfall" else best
     reachable = visible(target) > best
     if known(reachable) is not None and not reachable.all():
+        remedy = "Raise the input." if measure == "shortfall" else "Raise the capacity."
         raise ValueError(
             f"No buffer meets the target {visible(target).min():g}: at a load of {load:.6g}, the "
-            f"best possible {measure} is {best:.6g}. Raise the capacity."
+            f"best possible {measure} is {best:.6g}. {remedy}"
         )
     return reachable
 
@@ -170,6 +199,8 @@ def _positive(t: Number | None, otherwise: float) -> Number:
 
 
 def _margin(goal: Measure, queue: FluidQueue) -> float:
+    if system_of(queue).is_scheduled or isinstance(goal.initial, Law):
+        return _GRID_MARGIN
     return _MARGIN if goal.t is None and system_of(queue).states else _TRANSIENT_MARGIN
 
 
@@ -202,7 +233,12 @@ def _least(
     def excess(
         size: Number, goal: Measure = fixed_goal, inputs: PyTree = fixed, p: Number = aim
     ) -> Number:
-        return jnp.log(jnp.maximum(goal.unchecked(*design(inputs, size)).value, 1e-300) / p)
+        value, error = goal.unchecked(*design(inputs, size))
+        if surely(
+            constant(error) > abs(constant(value) - constant(p)) + 1e-3 * constant(p)
+        ):  # too close to call
+            value = goal.unchecked(*design(inputs, size), is_trial=False).value
+        return jnp.log(jnp.maximum(value, 1e-300) / p)
 
     margin = _margin(goal, design(inputs, guess)[0])
     on_host = not is_tracing() and not is_hidden(fixed, aim, fixed_goal.t, fixed_goal.initial)

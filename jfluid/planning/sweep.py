@@ -31,7 +31,7 @@ _USUALLY, _AT_WORST, _ATOL = 1e-5, 2e-3, 2e-18
 _HAS_DIGITS = 1e-12  # a result below this may owe them all to atol
 
 
-class _Grid:
+class _Lattice:
     """The points in order. The `fixed` axes vary slowest, and each of their values compiles."""
 
     def __init__(
@@ -162,25 +162,25 @@ def _as_axes(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
     return checked
 
 
-def _lay_out(f: Callable[..., PyTree], axes: dict[str, np.ndarray]) -> _Grid:
+def _lay_out(f: Callable[..., PyTree], axes: dict[str, np.ndarray]) -> _Lattice:
     """Trace as many axes as f allows."""
     text = [name for name, values in axes.items() if values.dtype.kind == "U"]
     whole = [name for name, values in axes.items() if values.dtype.kind in "ib"]
     choices = [list(c) for n in range(len(whole) + 1) for c in itertools.combinations(whole, n)]
     for fixed in choices[:-1]:
         with contextlib.suppress(TypeError, ValueError, IndexError):  # f needs one of them concrete
-            return _Grid(f, axes, text + fixed)
-    return _Grid(f, axes, text + whole)
+            return _Lattice(f, axes, text + fixed)
+    return _Lattice(f, axes, text + whole)
 
 
-def _describe(grid: _Grid, axes: dict[str, np.ndarray], shapes: list) -> dict[str, list]:
+def _describe(grid: _Lattice, axes: dict[str, np.ndarray], shapes: list) -> dict[str, list]:
     def digest(values: np.ndarray) -> str:
         return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
 
     return {"axes": [[n, digest(axes[n])] for n in grid.names], "shapes": list(map(list, shapes))}
 
 
-def _resume(store: Checkpoint, grid: _Grid, results: np.ndarray) -> tuple[np.ndarray, int]:
+def _resume(store: Checkpoint, grid: _Lattice, results: np.ndarray) -> tuple[np.ndarray, int]:
     """Load the finished points, and check that f is the same by computing some of them again.
 
     A hash of f's code would refuse every checkpoint after an upgrade, and miss what f closes over.
@@ -223,7 +223,7 @@ def _is_same(new: np.ndarray, saved: np.ndarray) -> bool | None:
 
 
 def _label(
-    results: np.ndarray, grid: _Grid, axes: dict[str, np.ndarray]
+    results: np.ndarray, grid: _Lattice, axes: dict[str, np.ndarray]
 ) -> "xr.DataArray | xr.Dataset":
     import xarray as xr
 

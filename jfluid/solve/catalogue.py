@@ -10,7 +10,7 @@ import numpy as np
 from jfluid.methods.problem import Job
 from jfluid.methods.slabs import MOST_DOUBLINGS
 from jfluid.methods.solution import Solution
-from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type, table1, wait
+from jfluid.methods.stationary import balance, closed_forms, finite_buffer, phase_type, table1, wait
 from jfluid.methods.transform import (
     birth_death_kernel,
     on_off_kernel,
@@ -24,13 +24,14 @@ from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import Times
 from jfluid.numerics.tracing import bucket, is_hidden, known
-from jfluid.solve import costs, cuts, likely, series_layout
+from jfluid.solve import costs, cuts, grids, likely, series_layout
 from jfluid.solve.facts import Facts, Feature
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.solver import Care, Solver
 from jfluid.support.limits import MAX_STEPS
 
 BUFFER, LEVEL, INFINITE, VARYING = Feature.BUFFER, Feature.LEVEL, Feature.INFINITE, Feature.VARYING
+SCHEDULE, SPREAD = Feature.SCHEDULE, Feature.SPREAD
 
 _OUT_OF_REACH = (
     "Inversion cannot resolve a probability that was far larger shortly before, nor a point "
@@ -78,6 +79,7 @@ RECURRENCE = Solver(
     counts=_steps,
     unit="steps",
     handles={VARYING},
+    omits={"shortfall"},
     lacks=_too_long,
     care=Care.BEST,
     shares_times=True,
@@ -152,18 +154,23 @@ def _no_fractions(facts: Facts) -> str | None:
 def _fractions(name: str, nodes: int) -> Solver:
     form = _pruned(name, birth_death_kernel, nodes)
     return form(
-        handles={LEVEL, VARYING}, omits={"joint_sf"}, lacks=_no_fractions, care=Care.FRAGILE
+        handles={LEVEL, VARYING},
+        omits={"shortfall", "joint_sf"},
+        lacks=_no_fractions,
+        care=Care.FRAGILE,
     )
 
 
-DECAYING_MODES = _modes("decaying modes", True)(omits={"joint_sf"})
-FEW_MODES = _modes("a few decaying modes", True, Care.SOUND)(omits={"joint_sf", "cdf", "pdf"})
+DECAYING_MODES = _modes("decaying modes", True)(omits={"shortfall", "joint_sf"})
+FEW_MODES = _modes("a few decaying modes", True, Care.SOUND)(
+    omits={"shortfall", "joint_sf", "cdf", "pdf"}
+)
 ALL_MODES = _modes("all modes", False)(
-    handles={BUFFER, LEVEL}, omits={"joint_sf", "higher moments"}
+    handles={BUFFER, LEVEL}, omits={"shortfall", "joint_sf", "higher moments"}
 )
 FRACTIONS = _fractions("continued fractions", 3072)
 FINE_FRACTIONS = _fractions("continued fractions, on a finer line", 6144)
-RICCATI = _pruned("Riccati equation", riccati_kernel)(handles={VARYING})
+RICCATI = _pruned("Riccati equation", riccati_kernel)(handles={VARYING}, omits={"shortfall"})
 SLABS = _pruned("slabs", slab_kernel)(handles={BUFFER, LEVEL, VARYING}, care=Care.BEST)
 PASSAGE = dataclasses.replace(
     SLABS, questions=("passage",), build=lambda facts, job: passage.solve(facts.problem, job)
@@ -188,7 +195,7 @@ CLOSED_FORM = Solver(
     lambda facts, job: closed_forms.solve(facts.problem, job),
     lambda facts, states: 0.0,
     handles={INFINITE},
-    omits={"joint_sf"},
+    omits={"shortfall", "joint_sf"},
     lacks=lambda facts: (
         None if closed_forms.form_of(facts.problem.system) else "needs an OnOff or a BusyPeriod"
     ),
@@ -202,6 +209,17 @@ DOUBLING = Solver(
     lambda facts, states: costs.doubling(states),
     lambda facts, states: 24 * states**2,
     handles={VARYING},
+    omits={"shortfall"},
+)
+BALANCE = Solver(
+    "the balance of flow",
+    ("stationary",),
+    (NoneType, Doubling, Recurrence),
+    lambda facts, job: balance.solve(facts.problem),
+    lambda facts, states: 0.0,
+    handles={INFINITE, VARYING, SCHEDULE},
+    is_for=lambda facts: facts.quantity == "shortfall" and not facts.problem.at_phases,
+    care=Care.BEST,
 )
 FINITE_BUFFER = Solver(
     "doubling of slabs",
@@ -244,7 +262,7 @@ TABLE = Solver(
     _table_rows,
     "steps",
     handles={VARYING},
-    omits={"decay_rate"},
+    omits={"shortfall", "decay_rate"},
     lacks=_zero_net_rate,
     advice="Raise max_steps, or use Doubling().",
 )
@@ -277,11 +295,27 @@ TRUNCATION = Solver(
     lambda facts, tiers: 0.0,  # each cut gets a plan of its own
     counts=cuts.sizes,
     unit="levels",
-    handles=set(Feature),
+    handles={BUFFER, LEVEL, INFINITE, VARYING},
     needs=INFINITE,
     lacks=cuts.broken_hypothesis,
     iterates=True,
     advice="The chain may have been cut too early: see max_levels.",
+)
+GRID = Solver(
+    "the grid of levels",
+    ("transient", "passage", "stationary"),
+    (NoneType,),
+    grids.build,
+    grids.seconds,
+    grids.numbers,
+    grids.sizes,
+    "cells",
+    handles={BUFFER, LEVEL, VARYING, SCHEDULE, SPREAD},
+    is_for=lambda facts: facts.problem.has_timeline,
+    iterates=True,
+    refines_dearly=True,
+    advice="A grid cannot resolve a point next to a jump of the law, or to the edge of its range. "
+    "Loosen the tolerance, or raise atol.",
 )
 
 CATALOGUE = (
@@ -297,6 +331,7 @@ CATALOGUE = (
     PASSAGE,
     PASSAGE_ONSET,
     CLOSED_FORM,
+    BALANCE,
     DOUBLING,
     FINITE_BUFFER,
     TABLE,
@@ -305,4 +340,5 @@ CATALOGUE = (
     _for_delay(FINITE_BUFFER, wait.by_slabs),
     PAIRS,
     TRUNCATION,
+    GRID,
 )

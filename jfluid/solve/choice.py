@@ -170,7 +170,7 @@ def _refusal(facts: Facts) -> str:
     offered = [solver for solver in CATALOGUE if solver.is_offered(facts)]
     # The solvers that came nearest say the most: those that lack only memory, or one feature.
     fitting = [s for s in offered if not s.refusal(facts)]
-    relevant = [s for s in offered if s.needs is None or s.needs in facts.features]
+    relevant = [s for s in offered if s.is_relevant(facts)]
     nearest = fitting or [s for s in relevant if facts.states or s.needs] or offered
     too_far = "cannot reach the last time within its limits"
     reasons = "; ".join(f"{s.name} {reason_against(facts, s) or too_far}" for s in nearest)
@@ -184,4 +184,5 @@ def _refusal(facts: Facts) -> str:
         and any(s.is_offered(trial) and not reason_against(trial, s) for s in CATALOGUE)
     ]
     remedy = f" Use {' or '.join(able)}." if able else ""
+    remedy = " Leave out method." if facts.problem.has_timeline else remedy
     return f"{type(facts.method).__name__}() cannot answer this: {reasons}.{remedy}"

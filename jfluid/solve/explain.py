@@ -54,7 +54,9 @@ def _line(facts: Facts, step: Step, times: Times, seconds: ByTime, count: int, a
     is_sized = step.size and not step.solver.shares_times
     size = f" on {step.size:,} {step.solver.unit}" if is_sized else ""
     slowest = 0 if is_hidden(times, seconds) else np.where(times, seconds, 0).max()
-    each = " for each time" * (step.solver.iterates and facts.problem.has_start)
+    each = " for each time" * (
+        step.solver.iterates and facts.problem.has_start and not step.solver.refines_dearly
+    )
     cost = f" (about {_duration(slowest)}{each})" if slowest >= 0.1 else ""
     where = _when(facts, times, count)
     return f"  {step.solver.name}{size}{where}: {_why(facts, step, again)}{cost}"
@@ -72,7 +74,7 @@ def plan_of(run: Run, count: int) -> Text:
     unused = [
         f"  {s.name}: it {reason_against(facts, s) or 'would cost more, and gain nothing'}"
         for s in CATALOGUE
-        if s.is_offered(facts) and s not in used and s.needs in (None, *facts.features)
+        if s.is_offered(facts) and s not in used and s.is_relevant(facts)
     ]
     rtol, atol = run.tolerance
     lines = [f"Answered by (rtol={rtol:g}, atol={atol:g}):", *first]

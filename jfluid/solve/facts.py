@@ -30,6 +30,8 @@ class Feature(enum.Enum):
     LEVEL = "a start above 0, or a derivative by the level"
     INFINITE = "an infinite chain"
     VARYING = "a capacity that varies"
+    SCHEDULE = "a schedule"
+    SPREAD = "a start from a law"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,10 +88,13 @@ class Facts:
         system, level = self.problem.system, constant(self.problem.level)
         limited, varied = self.buffer < np.inf, is_varied(self.problem.level)
         is_free = self.problem.question == "transient" and self.method is None
+        is_free &= not self.problem.has_timeline
         if is_free and surely(limited) and self.states and not self.hides_costs:
             # Until it can be full, a finite buffer is an unlimited one.
             limited = level + self.t * max(self.net.max(), 0) >= self.buffer
         flags = {
+            Feature.SCHEDULE: np.bool_(system.is_scheduled),
+            Feature.SPREAD: np.bool_(self.problem.spread is not None),
             Feature.BUFFER: limited,
             Feature.LEVEL: np.True_ if surely(level > 0) else (level > 0) | varied,
             Feature.INFINITE: np.bool_(not self.states),

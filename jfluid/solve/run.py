@@ -31,6 +31,8 @@ from jfluid.solve.options import Method, Transform
 from jfluid.solve.plan import Plan, Step
 from jfluid.support import progress
 
+_TRIAL_SECONDS = 3.0  # by estimate, for a finer size
+
 
 class Query(NamedTuple):
     """A method of `Solution`, and its arguments."""
@@ -101,6 +103,13 @@ class Run(Record):
                 if query.name == "sf" and not is_hidden(times):
                     least = max(self.least, _lower_bound(best, times, last))
             cost = self._seconds(index, times & wanted)
+            if (
+                step.solver.refines_dearly
+                and query.is_trial
+                and best is not None
+                and cost > _TRIAL_SECONDS
+            ):
+                break
             if step.is_retry and cost:
                 if cost > log.spare_seconds:
                     log.put_off.append((step, cost))
@@ -146,7 +155,11 @@ class Run(Record):
             return 0.0
         if not (step.solver.iterates or self.ready[index] is None):
             return 0.0
-        return float((np.max if step.solver.shares_times else np.sum)(np.where(times, seconds, 0)))
+        return float(
+            (np.max if step.solver.shares_times or step.solver.refines_dearly else np.sum)(
+                np.where(times, seconds, 0)
+            )
+        )
 
     def _take(
         self, index: int, job: Job, query: Query, wanted: Times, seconds: ByTime, log: Log
@@ -198,7 +211,9 @@ class Run(Record):
         run = self.finite()
         top = constant(run.problem.support()[1])
         xp, own = backend(top), 1.0
-        if run.problem.question != "transient" and possibly(top == np.inf):
+        if (run.problem.question != "transient" or run.problem.has_timeline) and possibly(
+            top == np.inf
+        ):
             own = constant(run.ready[0].scale())  # type: ignore[union-attr]
             xp = backend(top, own)
         return xp.where(top < np.inf, xp.where(top > 0, top, 1.0), own)

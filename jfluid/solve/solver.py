@@ -39,6 +39,7 @@ class Solver:
     unit: str = "states"
     handles: Set[Feature] = frozenset()
     needs: Feature | None = None
+    is_for: Callable[[Facts], bool] | None = None  # the only questions that it is meant for
     omits: Set[str] = frozenset()  # quantities
     lacks: Callable[[Facts], str | None] = lambda facts: None  # any other reason not to serve
     care: Care = Care.SOUND
@@ -47,10 +48,15 @@ class Solver:
     prunes: bool = False  # it keeps only the likely states
     iterates: bool = False  # it works anew on each point, until that meets the tolerance
     is_last_resort: bool = False  # too slow for a plot, or for the trials of a search
+    refines_dearly: bool = False  # a finer size may take too long for those
     advice: str = ""
 
     def is_offered(self, facts: Facts) -> bool:
         return facts.problem.question in self.questions and isinstance(facts.method, self.methods)
+
+    def is_relevant(self, facts: Facts) -> bool:
+        """Whether it is worth telling the user why it is not used."""
+        return self.needs in (None, *facts.features) and (self.is_for is None or self.is_for(facts))
 
     def states(self, facts: Facts) -> int:
         return facts.likely_states if self.prunes else facts.states
@@ -75,6 +81,8 @@ class Solver:
             return f"is only for {self.needs.value}"
         if facts.quantity in self.omits:
             return f"does not give {facts.quantity}"
+        if self.is_for and not self.is_for(facts):
+            return "is for other questions"
         return self.lacks(facts)
 
     def overflow(self, facts: Facts, size: int) -> str | None:

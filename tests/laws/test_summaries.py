@@ -64,3 +64,18 @@ def test_a_passage_that_may_never_happen():
     x = law.ppf([0, 0.15, 0.2, 0.9])
     assert (x[0], x[2], x[3], law.var(), law.std()) == (1, np.inf, np.inf, np.inf, np.inf)
     assert law.cdf(x[1]) == pytest.approx(0.15, rel=1e-6)
+
+
+@pytest.mark.parametrize("buffer", [np.inf, 3.0])
+def test_the_shortfall_balances_the_flow_in_the_long_run(buffer):
+    queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), [0.6, 0.9, 1.1], buffer)
+    law = jf.stationary(queue)
+    np.testing.assert_allclose(1 - law.shortfall(), queue.load() * (1 - law.loss()), 1e-10)
+
+
+@pytest.mark.slow
+def test_the_shortfall_at_a_time_is_the_idle_share_of_the_empty_states():
+    queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 1.2, 3.0)
+    law = jf.transient(queue, [1.0, 4.0], initial=0, level=2.0)
+    empty = law.joint_sf(-1.0) - law.joint_sf(0.0)
+    np.testing.assert_allclose(law.shortfall(), empty @ np.array([1, 1 / 6, 0]), 1e-5, 1e-8)

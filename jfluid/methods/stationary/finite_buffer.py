@@ -87,6 +87,12 @@ class FiniteBuffer(Solution):
             self._ends()[1] @ self.medium.net / jnp.where(arriving > 0, arriving, 1)
         )
 
+    @compiled
+    def shortfall(self) -> Estimate:
+        capacity = self.pi @ (self.input_rates - self.medium.net)
+        idle = -self._ends()[0] @ self.medium.net
+        return self._estimate(idle / jnp.where(capacity > 0, capacity, 1))
+
 
 @compiled
 def content(

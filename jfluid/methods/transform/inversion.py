@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.methods.problem import Start
-from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance
+from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, unless
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace
 from jfluid.numerics.arrays import AnyArray, ByTime, Number, Times
@@ -109,13 +109,6 @@ def at_times(
     return Estimate(*(r.reshape(times, -1, r.shape[-1])[:, :points] for r in results))
 
 
-def unless(certain: Array, answer: Array, estimate: Estimate) -> Estimate:
-    """The estimate, or the answer with no error where that is certain."""
-    return Estimate(
-        jnp.where(certain, answer, estimate.value), jnp.where(certain, 0, estimate.error)
-    )
-
-
 class Pruning(NamedTuple):
     """The kernel has only some of the states."""
 
@@ -206,13 +199,23 @@ class Inverted(Solution):
         estimate = self._each_time("full", self._may_be_full() & ~always)
         return self._with_dropped(unless(always, jnp.ones(()), estimate))
 
+    def _share(self, part: Transformed, whole: Transformed, needed: Array) -> Estimate:
+        own, every = (self._each_time(name, needed) for name in (part, whole))
+        total = jnp.where(every.value > 0, every.value, 1.0)
+        share, error = own.value / total, own.error
+        if self.pruning is not None:
+            fastest = jnp.where(every.value > 0, jnp.abs(self.pruning.whole.net).max(), 1.0)
+            error += self.pruning.dropped * fastest
+        return Estimate(share, (error + jnp.abs(share) * every.error) / total)
+
     @compiled
     def loss(self) -> Estimate:
-        reached = self._may_be_full()
-        lost, arriving = (self._each_time(name, reached) for name in ("lost", "arriving"))
-        total = jnp.where(arriving.value > 0, arriving.value, 1.0)
-        share, error = lost.value / total, lost.error
-        if self.pruning is not None:
-            fastest = jnp.where(arriving.value > 0, self.pruning.whole.net.max(), 1.0)
-            error += self.pruning.dropped * fastest
-        return Estimate(share, (error + jnp.abs(share) * arriving.error) / total)
+        return self._share("lost", "arriving", self._may_be_full())
+
+    @compiled
+    def shortfall(self) -> Estimate:
+        start = self.kernel.start
+        may_be_empty = start.positions(self.t).min(1) <= 0
+        return self._share(
+            "idle", "capacity", may_be_empty & ~start.is_just_missed(0.0, self.t, -1)
+        )

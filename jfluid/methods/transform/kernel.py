@@ -15,7 +15,8 @@ Levels = Float[Array, " points"]
 Noisy = tuple[Complex[Array, "points groups"], Float[Array, "points groups"]]
 
 Transformed = str | int
-""""sf", "cdf", "pdf", "joint", "full", "lost", "arriving", "flow", or the order of a moment."""
+""""sf", "cdf", "pdf", "joint", "full" or the order of a moment; or a rate of fluid: "arriving",
+"lost", "capacity", "idle" capacity, or the "flow" across a level."""
 
 
 class Jumps(NamedTuple):
@@ -63,6 +64,8 @@ class Kernel(Record):
         """How long before t and after it the quantity has its nearest jumps or kinks."""
         if quantity in ("full", "lost"):
             return corners.nearest(self.start, self.start.buffer + 0 * x, t, counts_on_arrival=True)
+        if quantity == "idle":
+            return corners.nearest(self.start, 0 * x, t, counts_on_arrival=True)
         return corners.nearest(self.start, x, t, jumps_at_kinks=quantity == "pdf")
 
     def falls(self, quantity: Transformed) -> bool:

@@ -33,7 +33,7 @@ class FromOnset(Kernel):
     delay: Number = 0.0  # t₀
 
     def aimed(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> tuple[Kernel, Array]:
-        if quantity == "arriving":
+        if quantity in ("arriving", "capacity"):
             return self.slabs, t
         distance, net = self.slabs.goal(quantity, x) - self.start.level, self.start.net
         fastest = jnp.where(distance < 0, net.min(), net.max())

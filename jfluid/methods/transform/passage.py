@@ -7,10 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from jfluid.methods import slabs
 from jfluid.methods.problem import Job, Problem
-from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded
+from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded, unless
 from jfluid.methods.transform import corners
 from jfluid.methods.transform.corners import Corners
-from jfluid.methods.transform.inversion import at_times, require_room, unless
+from jfluid.methods.transform.inversion import at_times, require_room
 from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.onset import FromOnset
 from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of

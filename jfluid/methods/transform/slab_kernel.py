@@ -24,7 +24,7 @@ from jfluid.numerics.precision import ROUNDOFF
 _HORIZONS = 6  # only the aliasing sees the times beyond t
 
 
-class Flow(NamedTuple):
+class Flows(NamedTuple):
     """The transforms of the mass at the ends, and of the flow into the lower and upper slab."""
 
     waiting: Vector
@@ -38,7 +38,7 @@ def flow(
     heights: Float[Array, " 2"],
     absorbing: Bool[Array, " states"],
     groups: str | int = 0,
-) -> Flow:
+) -> Flows:
     """Solve for two slabs of these heights. An `absorbing` state stays at its end for good."""
     up, spans = medium.up, lax.map(lambda height: slabs.build(medium, height, groups), heights)
 
@@ -60,7 +60,7 @@ def flow(
     outside = waiting @ leaving
     between = released + outside @ middle
     entering = jnp.stack([jnp.where(up, outside, between), jnp.where(up, between, outside)])
-    return Flow(waiting, entering, spans)
+    return Flows(waiting, entering, spans)
 
 
 def effort(states: int, points: int) -> Effort:
@@ -97,8 +97,9 @@ class SlabKernel(Kernel):
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         alpha, net, _, level, buffer = self.start
         medium, heights, up = self._medium(s), self._heights(t), net > 0
-        if quantity == "arriving":
-            value = alpha @ inverse(self.generator + 0 * s, s + 0 * net) @ self.rates
+        if quantity in ("arriving", "capacity"):
+            rates = self.rates - net * (quantity == "capacity")
+            value = alpha @ inverse(self.generator + 0 * s, s + 0 * net) @ rates
             return value.reshape(1, 1), 64 * ROUNDOFF * jnp.abs(value).reshape(1, 1)
         groups: str | int = quantity if isinstance(quantity, int) else 0
         groups = "state" if quantity in ("joint", "flow") else groups
@@ -111,8 +112,8 @@ class SlabKernel(Kernel):
             value = (inside + heights.sum() ** quantity * top.sum()).reshape(1, 1)
         elif quantity == "full":
             value = ends.full(medium, waiting, alpha * (level >= buffer)).reshape(1, 1)
-        elif quantity == "lost":
-            value = (top @ net).reshape(1, 1)
+        elif quantity in ("lost", "idle"):
+            value = ((top if quantity == "lost" else -bottom) @ net).reshape(1, 1)
         else:
             if quantity != "joint":
                 bottom, top = bottom.sum(), top.sum()
@@ -143,6 +144,8 @@ class SlabKernel(Kernel):
         elif quantity in ("full", "lost"):
             goal = jnp.where(buffer < jnp.inf, buffer, level).reshape(1, 1)
             sign, passed = (net > 0) * (net if quantity == "lost" else 1), free >= goal
+        elif quantity == "idle":
+            goal, sign, passed = jnp.zeros((1, 1)), -net * (net < 0), free[None] <= 0
         else:
             return None
         time = (goal - level) / jnp.where(net == 0, 1, net)

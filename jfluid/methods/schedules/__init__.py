@@ -1,0 +1,1 @@
+"""Queues whose rates change with time, on a grid of levels."""

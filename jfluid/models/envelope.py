@@ -1,0 +1,128 @@
+"""The highest and lowest that the content can be: the paths in the fastest and slowest states.
+
+A stretch of time maps the content x to clip(x + shift, low, high). Such maps compose to one of the
+same kind, so any number of cycles costs no more than one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jfluid.models.timeline import BySegment, Clock, Timeline
+from jfluid.numerics.arrays import ByTime, Number
+from jfluid.numerics.compiling import compiled
+from jfluid.numerics.tracing import as_constant
+
+
+class _Clip(NamedTuple):
+    shift: Array
+    low: Array
+    high: Array
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.clip(x + self.shift, self.low, self.high)
+
+    def row(self, index: Array | int | slice) -> "_Clip":
+        return _Clip(*(a[index] for a in self))
+
+
+class _Path(NamedTuple):
+    """A path with one net rate in each segment."""
+
+    clock: Clock
+    net: BySegment
+    ends: _Clip  # from time 0, or from the start of the cycle, to the end of each segment
+    walls: _Clip
+
+    @property
+    def cycle(self) -> _Clip:
+        return self.ends.row(-1)
+
+    def within(self, first: Array, row: Array, elapsed: Array) -> Array:
+        """From the content at the start of the lead or the cycle."""
+        is_first = (row == 0) | (row == self.clock.lead)
+        before = jnp.where(is_first, first, self.ends.row(row - 1)(first))
+        return self.walls(before + self.net[row] * elapsed)
+
+    def at(self, level: Array, t: Array) -> Array:
+        (laps, row, t), lead = self.clock.place(t), self.clock.lead
+        first = self.ends.row(lead - 1)(level) if lead else level
+        later = self.cycle._replace(shift=(laps - 1) * self.cycle.shift)(self.cycle(first))
+        first = jnp.where(row < lead, level, jnp.where(laps > 0, later, first))
+        return self.within(first, row, t - self.clock.starts[row])
+
+
+def _path(timeline: Timeline, net: BySegment, floor: Number, ceiling: Number) -> _Path:
+    walls = _Clip(jnp.zeros(()), jnp.asarray(floor, float), jnp.asarray(ceiling, float))
+
+    def extend(old: _Clip, segment: tuple[Array, Array]) -> tuple[_Clip, _Clip]:
+        shift, is_first = segment
+        old = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), walls, old)
+        new = _Clip(old.shift + shift, walls(old.low + shift), walls(old.high + shift))
+        return new, new
+
+    segments = net * timeline.durations, np.arange(len(net)) == timeline.lead
+    return _Path(timeline.clock(), net, lax.scan(extend, walls, segments)[1], walls)
+
+
+def _extremes(timeline: Timeline) -> Float[Array, "2 segments"]:
+    return jnp.stack([timeline.net().min(1), timeline.net().max(1)])
+
+
+@as_constant
+@compiled
+def after(
+    timeline: Timeline, buffer: Number, levels: Float[Array, " 2"], t: ByTime
+) -> Float[Array, "2 times"]:
+    """From the lowest and the highest start."""
+    return jax.vmap(lambda net, level: _path(timeline, net, 0, buffer).at(level, t))(
+        _extremes(timeline), levels
+    )
+
+
+@as_constant
+@compiled
+def in_the_long_run(timeline: Timeline, buffer: Number, phase: ByTime) -> Float[Array, "2 times"]:
+    """At these times of the cycle. A time of inf stands for all of it."""
+
+    def one(net: BySegment, side: Array) -> Array:
+        path = _path(timeline, net, 0, buffer)
+        rises = jnp.where(path.cycle.shift == 0, side > 0, path.cycle.shift > 0)
+        first = jnp.where(rises, path.cycle.high, path.cycle.low)
+        extreme = side * (side * path.ends(first)).max()
+        return jnp.where(
+            phase < np.inf, path.at(first, jnp.where(phase < np.inf, phase, 0)), extreme
+        )
+
+    return jax.vmap(one)(_extremes(timeline), jnp.array([-1.0, 1.0]))
+
+
+@as_constant
+@compiled
+def arrival(timeline: Timeline, buffer: Number, level: Number, goal: Number) -> tuple[Array, Array]:
+    """A time before which the goal is out of reach; and whether it can be reached in any cycle."""
+    sign = jnp.where(goal > level, 1.0, -1.0)
+    net = (sign * timeline.net()).max(1)
+    path = _path(timeline, net, jnp.where(sign > 0, 0, -buffer), np.inf)
+    level, goal, clock, lead = sign * level, sign * goal, path.clock, timeline.lead
+    goal -= 1e-13 * jnp.maximum(jnp.abs(goal), jnp.abs(level))
+    shift = path.cycle.shift
+
+    def lap(number: Array) -> tuple[Array, Array]:
+        """The first crossing in the lead or that cycle, and the highest content in the cycle."""
+        times = clock.starts + number * clock.period * (np.arange(clock.rows + 1) > lead)
+        starts = times[1:] - timeline.durations
+        before, behind = path.at(level, starts), path.at(level, times[1:])
+        crossing = starts + jnp.maximum(goal - before, 0) / jnp.where(net > 0, net, 1)
+        return jnp.where(behind >= goal, crossing, np.inf).min(), behind[lead:].max()
+
+    early, highest = jax.vmap(lap)(jnp.arange(2.0))
+    laps = jnp.maximum(1 + jnp.ceil((goal - highest[1]) / jnp.where(shift > 0, shift, 1)), 1)
+    late = jnp.minimum(lap(laps)[0], clock.starts[-1] + laps * clock.period)
+    earliest = jnp.minimum(early.min(), jnp.where(shift > 0, late, np.inf))
+    settled = path.ends.row(slice(lead, None))(path.cycle.low).max()
+    return earliest, (shift > 0) | (settled >= goal)

@@ -1,0 +1,233 @@
+"""A queue's rates as they change with time: some segments, and then a cycle of others."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfluid.models.generator import require_one_closed_class
+from jfluid.numerics import growth, mmatrix
+from jfluid.numerics.arrays import AnyArray, ByState, Number, Reals
+from jfluid.numerics.compiling import compiled
+from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.records import Record, static
+from jfluid.numerics.tracing import as_constant, backend, constant, plain
+from jfluid.support.limits import MAX_SEGMENTS, require_memory
+
+BySegment = Float[AnyArray, " segments"]
+Rates = Float[AnyArray, "segments states"]
+Generators = Float[AnyArray, "segments states states"]
+
+SAME_TIME = 1e-12
+"""Times that differ by less than this share differ by rounding."""
+
+_TAYLOR_ORDER = 14
+
+
+class Timetable(Record):
+    """A source or a capacity in each segment. A capacity that is no chain has no generators."""
+
+    durations: tuple[float, ...] = static()
+    repeats: bool = static()
+    generators: Generators | None
+    rates: Float[AnyArray, "segments *states"]
+
+    @property
+    def states(self) -> int:
+        return 1 if self.generators is None else self.generators.shape[1]
+
+    def opening(self, remedy: str) -> ByState:
+        """Its chain's distribution at time 0, in the long run of the cycle or the first segment."""
+        if self.generators is None:
+            return np.ones(1)
+        count = len(self.durations) if self.repeats else 1
+        durations = np.array(self.durations[:count]) if count > 1 else np.ones(1)
+        return periodic(durations, plain(self.generators)[:count], remedy=remedy).distribution
+
+
+class Periodic(NamedTuple):
+    """The long run of a cycle."""
+
+    distribution: ByState  # at its start
+    means: Float[AnyArray, " payoffs"]
+
+
+def periodic(
+    durations: BySegment,
+    generators: Generators,
+    payoffs: Float[AnyArray, "segments states payoffs"] | None = None,
+    remedy: str | None = "",
+) -> Periodic:
+    """The chain's distribution at the start of the cycle, and the means of rates over it.
+
+    If it has none, the error ends with the remedy. With a remedy of None, it is NaN instead.
+    """
+    if remedy is not None:
+        require_one_closed_class(constant(generators).sum(0), remedy)
+    payoffs = np.zeros((*generators.shape[:2], 2)) if payoffs is None else payoffs
+    return Periodic(*map(plain, _periodic(durations, generators, payoffs)))
+
+
+@as_constant
+@compiled
+def _periodic(durations: Array, generators: Array, payoffs: Reals) -> Periodic:
+    """The payoffs ride along as more columns of each exponential."""
+    states, count = payoffs.shape[1:]
+    unit = constant(payoffs).max((0, 1)) + 1e-300
+    columns = payoffs / unit * (durations / durations.sum())[:, None, None]
+    rows = jnp.concatenate([generators * durations[:, None, None], columns], 2)
+    steps = growth.exponentials(jnp.pad(rows, [(0, 0), (0, count), (0, 0)]), _TAYLOR_ORDER)[0]
+    cycle = growth.product_of(steps).matrix[:states]
+    cycle /= cycle[:, :states].sum(1, keepdims=True)
+    distribution = mmatrix.equilibrium(cycle[:, :states])
+    return Periodic(distribution, distribution @ cycle[:, states:] * unit)
+
+
+class Timeline(Record):
+    """Segments are numbered on through the repeats of the cycle, and each has a row of the arrays.
+
+    If it does not repeat, the last segment holds for ever.
+    """
+
+    durations: BySegment
+    generators: Generators
+    rates: Rates
+    capacities: Rates
+    lead: int = static()  # the segments before the cycle
+    repeats: bool = static()
+
+    @property
+    def period(self) -> Number:
+        return plain(self.durations)[self.lead :].sum()
+
+    def net(self) -> Rates:
+        """3 × 0.1 − 0.3 counts as 0."""
+        return rounded_net(plain(self.rates), plain(self.capacities))
+
+    def long_run(self, remedy: str | None = "") -> Periodic:
+        """Its means are those of the input rate and the capacity."""
+        payoffs = backend(self).stack([plain(self.rates), plain(self.capacities)], 2)
+        durations, generators = (plain(a)[self.lead :] for a in (self.durations, self.generators))
+        return periodic(durations, generators, payoffs[self.lead :], remedy)
+
+    def clock(self) -> "Clock":
+        return Clock(jnp.append(0.0, jnp.cumsum(self.durations)), self.lead, self.repeats)
+
+
+def rounded_net(rates: Reals, capacities: Reals) -> Reals:
+    """The difference, which is 0 if it is within rounding of that."""
+    net = rates - capacities
+    fixed = constant(net)
+    is_rounding = abs(fixed) <= 4 * ROUNDOFF * constant(capacities)
+    return net - backend(fixed).where(is_rounding, fixed, 0.0)
+
+
+class Place(NamedTuple):
+    """Where a time lies."""
+
+    laps: Float[Array, "*b"]  # the whole cycles before it
+    row: Int[Array, "*b"]  # of the segment that held just before it
+    time: Float[Array, "*b"]  # less those cycles
+
+
+class Clock(Record):
+    """Which segment holds when."""
+
+    starts: Float[Array, " segments+1"]
+    lead: int = static()
+    repeats: bool = static()
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self.starts[-1] - self.starts[self.lead]
+
+    def laps(self, number: Int[Array, "*b"]) -> Int[Array, "*b"]:
+        """The whole cycles before a segment."""
+        return jnp.maximum(number - self.lead, 0) // (self.rows - self.lead)
+
+    def row(self, number: Int[Array, "*b"]) -> Int[Array, "*b"]:
+        return number - self.laps(number) * (self.rows - self.lead)
+
+    def start(self, number: Int[Array, "*b"]) -> Float[Array, "*b"]:
+        return self.starts[self.row(number)] + self.laps(number) * self.period
+
+    def place(self, t: Float[Array, "*b"]) -> Place:
+        fixed, first = constant(t), self.starts[self.lead]
+        early = fixed - jnp.minimum(SAME_TIME * fixed, 1e-6 * self.period)
+        laps = jnp.maximum(jnp.ceil((early - first) / self.period) - 1, 0)
+        row = jnp.searchsorted(self.starts, early - laps * self.period) - 1
+        row = jnp.clip(row, (laps > 0) * self.lead, self.rows - 1)
+        # After very many cycles, rounding leaves nothing of the time within one.
+        within = jnp.clip(fixed - laps * self.period, self.starts[row], self.starts[row + 1])
+        return Place(laps, row, within + (t - fixed))
+
+    def number(self, t: Float[Array, "*b"]) -> Int[Array, "*b"]:
+        """The segment that held just before t."""
+        laps, row, _ = self.place(t)
+        return row + (self.rows - self.lead) * self.repeats * laps.astype(int)
+
+
+def merged(source: Timetable, capacity: Timetable) -> Timeline:
+    """The segments in which neither changes. A state is a pair, if both are chains."""
+    durations, lead, repeats, (own, other) = common_segments(source, capacity)
+    states = source.states * capacity.states
+    job = f"A schedule of {len(durations):,} segments and {states:,} states"
+    require_memory(16 * len(durations) * states**2, job)
+    assert source.generators is not None
+    generators, rates = plain(source.generators)[own], plain(source.rates)[own]
+    xp, capacities = backend(source, capacity), plain(capacity.rates)[other]
+    if capacity.generators is None:
+        capacities = capacities.reshape(len(durations), -1) + np.zeros(states)
+        return Timeline(durations, generators, rates, capacities, lead, repeats)
+    first = generators[:, :, None, :, None] * np.eye(capacity.states)[:, None]
+    second = plain(capacity.generators)[other][:, None, :, None]
+    both = (first + second * np.eye(source.states)[:, None, :, None]).reshape(-1, states, states)
+    rates, capacities = xp.repeat(rates, capacity.states, 1), xp.tile(capacities, source.states)
+    return Timeline(durations, both, rates, capacities, lead, repeats)
+
+
+def common_segments(
+    *tables: Timetable,
+) -> tuple[BySegment, int, bool, list[Int[np.ndarray, " segments"]]]:
+    """Their durations, how many lead the cycle, whether it repeats, and each table's rows."""
+    ends = [np.cumsum(t.durations if t.repeats else t.durations[:-1]) for t in tables]
+    periods = [float(e[-1]) for e, t in zip(ends, tables, strict=True) if t.repeats]
+    period, opening = max(periods, default=1.0), 0.0
+    if abs(math.remainder(period, min(periods, default=1.0))) > 1e-9 * period:
+        raise ValueError(
+            f"The source repeats after {periods[0]:g} and the capacity after {periods[1]:g}, but "
+            "one period must be a whole multiple of the other."
+        )
+    for table, own in zip(tables, ends, strict=True):
+        opening = opening if table.repeats else max(opening, own.max(initial=0.0))
+    opening = math.ceil(opening / period * (1 - SAME_TIME)) * period if periods else opening
+    total, changes = opening + period, [np.array([opening, opening + period])]
+    for table, own in zip(tables, ends, strict=True):
+        laps = round(total / own[-1]) if table.repeats else 1
+        require_segments(laps * len(own), "With the other schedule laid over it, the queue")
+        changes.append((own + own[-1:] * np.arange(laps)[:, None]).ravel())
+    times = np.unique(np.concatenate([[0.0], *changes]))
+    times = times[np.append(True, np.diff(times) > 1e-9 * min(map(_shortest, tables)))]
+    times = times[np.append(True, np.diff(times) > SAME_TIME * times[1:])]
+    middles = (times[1:] + times[:-1]) / 2
+    rows = [
+        np.searchsorted(own, middles % own[-1] if table.repeats else middles)
+        for table, own in zip(tables, ends, strict=True)
+    ]
+    return np.diff(times), int((middles < opening).sum()), bool(periods), rows
+
+
+def _shortest(table: Timetable) -> float:
+    return min(*table.durations, 1.0)
+
+
+def require_segments(count: int, name: str) -> None:
+    """Refuse a schedule past the limit."""
+    if count > MAX_SEGMENTS:
+        raise ValueError(f"{name} has {count:,} segments, and the limit is {MAX_SEGMENTS:,}.")
