@@ -19,6 +19,7 @@ COPIES = 8
 
 _CPU_LINES = 640  # states × models; enough to outweigh each turn of a loop, within a core's caches
 _POINT = 192  # the same in plain loops, where P and a few points should fit the innermost cache
+_MOST_ALONE = 512  # rows; in a longer run of one model, tiles vectorise better
 
 MOST_LOOPED = 16
 """The states up to which plain loops, which treat P as dense, are quicker than tiles."""
@@ -36,15 +37,18 @@ def solve(
 
     is_looped = states <= MOST_LOOPED and not room.keeps_row and native.is_available()
 
+    def takes_loops(is_cpu: bool, x: Varied) -> bool:
+        return is_cpu and is_looped and (x.gain.shape[-1] > 1 or room.cells <= _MOST_ALONE)
+
     def forward(is_cpu: bool, shared: tuple, constants: tuple, x: Varied) -> Result:
-        if is_cpu and is_looped:
+        if takes_loops(is_cpu, x):
             return Looped(room, shared, constants, x).forward()
         return Forward(room, is_cpu, shared, constants, x).forward()
 
     def backward(
         is_cpu: bool, shared: tuple, constants: tuple, x: Varied, weights: Result
     ) -> Varied:
-        if is_cpu and is_looped:
+        if takes_loops(is_cpu, x):
             return LoopedBackward(room, shared, constants, x).backward(weights)
         return Backward(room, is_cpu, shared, constants, x).backward(weights)
 

@@ -213,7 +213,6 @@ def common_segments(
         require_segments(laps * len(own), "With the other schedule laid over it, the queue")
         changes.append((own + own[-1:] * np.arange(laps)[:, None]).ravel())
     times = np.unique(np.concatenate([[0.0], *changes]))
-    times = times[np.append(True, np.diff(times) > 1e-9 * min(map(_shortest, tables)))]
     times = times[np.append(True, np.diff(times) > SAME_TIME * times[1:])]
     middles = (times[1:] + times[:-1]) / 2
     rows = [
@@ -221,10 +220,6 @@ def common_segments(
         for table, own in zip(tables, ends, strict=True)
     ]
     return np.diff(times), int((middles < opening).sum()), bool(periods), rows
-
-
-def _shortest(table: Timetable) -> float:
-    return min(*table.durations, 1.0)
 
 
 def require_segments(count: int, name: str) -> None:

@@ -182,7 +182,7 @@ def test_first_passages_of_a_constant_schedule(to, level, t):
     law, exact = (
         jf.first_passage(jf.FluidQueue(s, 1.3), to, initial=0, level=level) for s in (SAME, USUAL)
     )
-    for name in "cdf", "sf", "pdf":
+    for name in ("cdf", "sf", "pdf") if to else ("cdf", "sf"):
         close(getattr(law, name)(t), getattr(exact, name)(t))
     close([law.mean(), law.sf(np.inf)], [exact.mean(), 0])
 

@@ -16,7 +16,7 @@ class Balance(Solution):
 
     def shortfall(self) -> Estimate:
         value = jnp.where(self.capacity > 0, 1 - self.load, 0)[None]
-        return Estimate(value, jnp.full(1, 8 * ROUNDOFF) * (self.load > 0))
+        return Estimate(value, jnp.full(1, 8 * ROUNDOFF) * (self.load > 0) * (self.load < 1))
 
 
 def solve(problem: Problem) -> Balance:
