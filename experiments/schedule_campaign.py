@@ -55,7 +55,7 @@ def run(seeds, report=lambda *_: None):
             value, error = on_a_grid(law, 64, levels)
             finer, its_error = on_a_grid(law, 256, levels)
             mean, spread = sample[1:].mean(0), sample[1:].std(0, ddof=1) / np.sqrt(_BATCHES)
-            is_seen = (spread > 0) & (spread < 0.05 * mean)
+            is_seen = (spread > 1e-9 * mean) & (spread < 0.05 * np.minimum(mean, 1 - mean))
             outcomes = {
                 "points": value == value,
                 "miss on 64 cells": error > 1e-18 + 1e-3 * value,

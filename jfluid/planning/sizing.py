@@ -124,15 +124,8 @@ def size_capacity(
         # No buffer loses less than the share of the input that the capacity cannot carry.
         low = constant(mean * (1 - target) if measure == "loss" else mean * above)
         guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
-        least = _least(
-            goal,
-            design,
-            (queue, size),
-            target,
-            (low, guess),
-            jumps,
-            mean if measure == "loss" else mean * above,
-        )
+        at_low = mean if measure == "loss" else mean * above
+        least = _least(goal, design, (queue, size), target, (low, guess), jumps, at_low)
         return jnp.where(unlimited, mean * (1 + _MARGIN), least)
 
     return poison(_each(one, target), queue, valid)
@@ -234,9 +227,8 @@ def _least(
         size: Number, goal: Measure = fixed_goal, inputs: PyTree = fixed, p: Number = aim
     ) -> Number:
         value, error = goal.unchecked(*design(inputs, size))
-        if surely(
-            constant(error) > abs(constant(value) - constant(p)) + 1e-3 * constant(p)
-        ):  # too close to call
+        is_too_close_to_call = constant(error) > abs(constant(value) - aim) + 1e-3 * aim
+        if surely(is_too_close_to_call):
             value = goal.unchecked(*design(inputs, size), is_trial=False).value
         return jnp.log(jnp.maximum(value, 1e-300) / p)
 

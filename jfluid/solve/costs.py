@@ -99,7 +99,6 @@ def recurrence(facts: Facts, steps: int) -> ByTime:
         budget = series_layout.budget_of(facts.tolerance)
         fits = facts.exits.max() * facts.t < poisson.largest_mean(steps + 1, budget)
     is_batch = facts.hides_costs and facts.states <= MOST_LOOPED
-    seconds = (
-        (_LOOPED_SECONDS if is_batch else _CELL_SECONDS) * cells * xp.minimum(rows, steps + 1) ** 2
-    )
+    each = _LOOPED_SECONDS if is_batch else _CELL_SECONDS
+    seconds = each * cells * xp.minimum(rows, steps + 1) ** 2
     return seconds if facts.method else xp.where(fits, seconds, np.inf)

@@ -13,6 +13,7 @@ from jfluid.support.limits import lack_of_memory
 _FEWEST, _USUAL, _MOST = 32, 64, 1024  # cells
 _QUICK = 5.0  # seconds; a coarser grid than this would take longer to compile than it saves
 _TRACED_WORK = 2**20  # segments × states × cells², for which a law takes about half a second
+_DIGITS = 2.5, 3.5, 5.5  # past each, a traced grid doubles
 _PATIENCE = 30.0  # seconds, by estimate, for the finest grid at three digits
 _ITERATIONS = 12  # cycles, about, until a law repeats
 _CYCLES_TO_FORGET = 100  # segments; a longer cycle forgets its start in a few turns
@@ -26,12 +27,10 @@ def sizes(facts: Facts) -> list[int]:
         size, work = _USUAL, facts.states * len(facts.problem.timeline.durations)
         while work * (2 * size) ** 2 <= _TRACED_WORK:
             size *= 2
-        doublings = int(digits > 3.5) + int(digits > 5.5) + (facts.problem.question != "stationary")
-        return [min(size * 2**doublings, _MOST)]
-    patience, tried = (
-        _PATIENCE * max(digits - 2, 1),
-        [_USUAL if seconds(facts, _USUAL) < _QUICK else _FEWEST],
-    )
+        doublings = (facts.problem.question != "stationary") - 1 + sum(digits > np.array(_DIGITS))
+        return [min(int(size * 2.0**doublings), _MOST)]
+    patience = _PATIENCE * max(digits - 2, 1)
+    tried = [_USUAL if seconds(facts, _USUAL) < _QUICK else _FEWEST]
     while (size := 2 * tried[-1]) <= _MOST and seconds(facts, size) <= patience:
         if lack_of_memory(numbers(facts, size)):
             break
@@ -52,12 +51,9 @@ def seconds(facts: Facts, cells: int) -> float:
         laps = min(last / durations.sum(), 4 * laps) if timeline.repeats else 1
         durations[-1] = durations[-1] if timeline.repeats else last
     exits = -constant(timeline.generators).min((1, 2))
-    width = min(
-        facts.buffer, durations @ speed, 20 * np.mean(speed / (exits + 1 / durations.sum()))
-    )
-    steps = (
-        cells * durations * (1.5 * stepping.CROSSING_STEPS * speed / (width + 1e-300) + exits / 20)
-    )
+    tail = 20 * np.mean(speed / (exits + 1 / durations.sum()))
+    crossings = cells * speed / (min(facts.buffer, durations @ speed, tail) + 1e-300)
+    steps = durations * (1.5 * stepping.CROSSING_STEPS * crossings + cells * exits / 20)
     size = TERMS * states
     explicit = 4 * np.ceil(steps + 1e-9) * (_CALL + _PRODUCT * cells * size * (states + 8))
     solves = 5 * stepping.IMPLICIT_STEPS * cells

@@ -70,19 +70,15 @@ class OnGrid(Solution):
     def _side(self, sign: int) -> Side:
         def solve() -> Side:
             frame, brief = self._frame(sign), self.brief
-            fine, coarse = (self._start(frame, sign, self.count // n) for n in (1, 2))
-            settled = (
-                cycles.settling(*coarse, brief.t, brief.rtol) if self.may_settle else cycles.NEVER
-            )
+            (course, flow), coarse = (self._start(frame, sign, self.count // n) for n in (1, 2))
+            settled = cycles.NEVER
+            if self.may_settle:
+                settled = cycles.settling(*coarse, brief.t, brief.rtol)
             other = tables.table_of(*constants((*coarse, brief)), settled.sooner(), np.False_)
             if brief.kind != "times":
-                fine = fine[0], fine[1]._replace(cells=tables.refined(other, fine[0].grid))
-            return Side(
-                frame,
-                tables.table_of(*fine, brief, settled, np.True_),
-                other,
-                math.exp(-brief.depth),
-            )
+                flow = flow._replace(cells=tables.refined(other, course.grid))
+            own = tables.table_of(course, flow, brief, settled, np.True_)
+            return Side(frame, own, other, math.exp(-brief.depth))
 
         return (self.upper if sign > 0 else self.lower) or self.solved.once(sign, solve)
 
@@ -118,11 +114,8 @@ class OnGrid(Solution):
         return self.brief.timeline.long_run().means[which] if self.brief.kind == "average" else None
 
     def decay_rate(self) -> Estimate:
-        is_bounded, rate = (
-            self.bounds[1] < np.inf,
-            cycles.decay_rate(self.brief.timeline, self._frame(1).span),
-        )
-        return rounded(jnp.where(is_bounded, np.inf, rate), jnp.array(1e6))
+        rate = cycles.decay_rate(self.brief.timeline, self._frame(1).span)
+        return rounded(jnp.where(self.bounds[1] < np.inf, np.inf, rate), jnp.array(1e6))
 
     def scale(self) -> Float[Array, " 1"]:
         span = (self.upper.frame if self.upper else self._frame(1)).span
@@ -176,10 +169,8 @@ def _share(side: Side, bounds: Bounds, brief: Brief, whole: Number | ByTime | No
         clock, chain = timeline.clock(), side.fine.tally.chain
         row = clock.place(brief.t).row
         rates = jnp.where(side.frame.sign > 0, timeline.rates[row], timeline.capacities[row])
-        whole, all_of_it = (
-            (chain * rates).sum(1),
-            jnp.maximum(side.frame.sign * timeline.net()[row], 0),
-        )
+        whole = (chain * rates).sum(1)
+        all_of_it = jnp.maximum(side.frame.sign * timeline.net()[row], 0)
         flow = unless(always, (chain * all_of_it).sum(1), flow)
     whole = jnp.where(whole > 0, whole, 1)
     return Estimate(flow.value / whole, flow.error / whole)

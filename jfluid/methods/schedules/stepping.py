@@ -126,7 +126,6 @@ def advance(
     is_stiff = needed > EXPLICIT_STEPS * count
     steps = jnp.where(is_stiff, math.ceil(IMPLICIT_STEPS * count), needed)
     start, h = Stretch(flow, zeros_like(flow) if integrates else None), duration / steps
-
     repeat = functools.partial(repeated, state=start, places=_PLACES, by_state_only=is_fixed)
 
     def implicitly() -> Stretch:
@@ -179,17 +178,8 @@ def march(
     total = zeros_like(tally(segment_at(course, first), flow)) if tally else None
     places = int(np.clip(math.sqrt(2 * clock.rows), 32, 128))
     fixed, shared = (clock, first, last), (grid, begin, end)
-    return repeated(
-        piece,
-        last - first + 1,
-        (flow, total),
-        places,
-        fixed,
-        shared,
-        course.segments,
-        _row,
-        is_fixed,
-    )
+    count, start, table = last - first + 1, (flow, total), course.segments
+    return repeated(piece, count, start, places, fixed, shared, table, _row, is_fixed)
 
 
 def _row(i: Count, fixed: tuple) -> Count:
