@@ -19,8 +19,9 @@ import jfluid as jf
 from jfluid.laws.law import unchecked
 from jfluid.methods.problem import Problem, Start
 from jfluid.methods.solution import Tolerance
-from jfluid.methods.transform import birth_death_kernel, inversion, on_off_kernel, slab_kernel
+from jfluid.methods.transform import birth_death_kernel, on_off_kernel, slab_kernel
 from jfluid.methods.transform.inversion import Inverted
+from jfluid.methods.transform.kernel import Kernel
 from jfluid.models.chain import TridiagonalChain
 from jfluid.models.queue import system_of
 
@@ -194,9 +195,9 @@ def run(seeds, slow=True):
             check("doubling / closed form", doubling, closed_form(on_off, model[2], levels))
         x, recurrence = by_recurrence(model)
         is_thorough = seed // len(KINDS) % 20 == 0 and slow
-        rtol, blocks = (1e-6, inversion._MOST_BLOCKS) if is_thorough else (1e-5, 12)
+        rtol, blocks = (1e-6, Kernel.most_blocks) if is_thorough else (1e-5, 12)
         for form in ["Riccati", *["slabs"] * slow, *["modes"] * (slow and kind == "on-off")]:
-            with mock.patch.object(inversion, "_MOST_BLOCKS", blocks):
+            with mock.patch.object(Kernel, "most_blocks", blocks):
                 estimate = by_transform(model, on_off, x, form, rtol)
             check(f"recurrence / {form}, {blocks} blocks", recurrence, estimate, rtol)
         if not slow:

@@ -41,7 +41,7 @@ def on_a_grid(law, cells, levels):
     return [np.asarray(a[0]) for a in solution.sf(levels[None])]
 
 
-def run(seeds, report=lambda *_: None):
+def run(seeds, finest=256):
     counts = collections.Counter()
     for seed in seeds:
         kind, cycle = draw(seed)
@@ -53,13 +53,13 @@ def run(seeds, report=lambda *_: None):
         samples = simulated.simulate(cycle, levels, int(_EVENTS / events), _BATCHES + 1)
         for (name, law), sample in zip(laws.items(), samples, strict=False):
             value, error = on_a_grid(law, 64, levels)
-            finer, its_error = on_a_grid(law, 256, levels)
+            finer, its_error = on_a_grid(law, finest, levels)
             mean, spread = sample[1:].mean(0), sample[1:].std(0, ddof=1) / np.sqrt(_BATCHES)
             is_seen = (spread > 1e-9 * mean) & (spread < 0.05 * np.minimum(mean, 1 - mean))
             outcomes = {
                 "points": value == value,
                 "miss on 64 cells": error > 1e-18 + 1e-3 * value,
-                "miss on 256 cells": its_error > 1e-18 + 1e-3 * finer,
+                f"miss on {finest} cells": its_error > 1e-18 + 1e-3 * finer,
                 FAULTS[0]: abs(value - finer) > error + its_error,
                 "within reach of simulation": is_seen,
                 FAULTS[1]: is_seen & (abs(value - mean) > error + 4.5 * spread),
@@ -68,7 +68,6 @@ def run(seeds, report=lambda *_: None):
             }
             for outcome, flags in outcomes.items():
                 counts[name, outcome] += int(flags.sum())
-            report(seed, kind, name, levels, value, error, finer, its_error, outcomes)
     return counts
 
 

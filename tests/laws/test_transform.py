@@ -75,14 +75,10 @@ def test_a_tail_that_is_still_growing_is_not_aliased():
     np.testing.assert_allclose(inverted, exact, rtol=1e-6)
 
 
-@pytest.mark.slow
-def test_a_point_between_two_jumps_that_nearly_coincide_warns():
-    source = jf.Source(
-        [[0, 1, 0, 0], [1, 0, 0.1, 0], [0, 0, 0, 1], [1, 0, 0, 0]], [2, 2.0001, 0, 3]
-    )
-    law = jf.transient(jf.FluidQueue(source, 1.0), 3.0, initial=0, level=1.0)
-    with pytest.warns(jf.AccuracyWarning, match="point by point.*nearly coincide"):
-        law.sf(4.0001)
+def test_a_miss_warns_and_names_the_retry_that_was_left_out():
+    law = jf.transient(PAPER, 2.0, initial=1, method=jf.Transform(retry_seconds=0))
+    with pytest.warns(jf.AccuracyWarning, match=r"sf misses.*by the transform.*left out"):
+        law.sf([0.1, 2.4 - 1e-6])
 
 
 @pytest.mark.slow
