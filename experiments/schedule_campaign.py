@@ -32,7 +32,7 @@ def draw(seed):
     load = 0.97 if kind == "heavy" else rng.uniform(0.5, 1.2 if seed % 2 else 0.9)
     capacities = cycle.capacities * float(cycle.queue().load()) / load
     buffer = rng.uniform(2, 12) * min(1, 10 / pace) if seed % 2 else np.inf
-    return kind, cycle._replace(capacities=capacities, buffer=buffer)
+    return cycle._replace(capacities=capacities, buffer=buffer)
 
 
 def on_a_grid(law, cells, levels):
@@ -44,7 +44,7 @@ def on_a_grid(law, cells, levels):
 def run(seeds, finest=256):
     counts = collections.Counter()
     for seed in seeds:
-        kind, cycle = draw(seed)
+        cycle = draw(seed)
         queue = cycle.queue()
         laws = {"averaged": jf.stationary(queue), "at a phase": jf.stationary(queue, phase=0.0)}
         top = min(cycle.buffer, 20 * float(laws["averaged"]._run.scale()[0]))

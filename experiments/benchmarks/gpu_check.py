@@ -43,6 +43,11 @@ def stationary(is_matrix, buffer=np.inf):
     return lambda *p: jf.stationary(queue_of(is_matrix, SOURCES, *p, buffer)).sf(LEVELS)
 
 
+def scheduled(turn_on, capacity):
+    day = jf.Schedule([16, 8], [jf.OnOff(SOURCES, 0.2, 1.0), jf.OnOff(SOURCES, turn_on, 1.0)])
+    return jf.stationary(jf.FluidQueue(day, capacity)).sf(LEVELS)
+
+
 SWEEPS = {
     "Transient, Source": transient(True),
     "Transient, OnOff": transient(False),
@@ -53,6 +58,7 @@ SWEEPS = {
     "Stationary, Source": stationary(True),
     "Stationary, OnOff": stationary(False),
     "Stationary, finite buffer": stationary(True, 12.0),
+    "Stationary, schedule": scheduled,
 }
 
 

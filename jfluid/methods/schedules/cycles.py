@@ -15,7 +15,7 @@ from jfluid.methods.schedules import mesh, resolvent, stepping
 from jfluid.methods.schedules.cells import Cells, Flow, Grid, Segment
 from jfluid.methods.schedules.stepping import Course
 from jfluid.models.timeline import Timeline
-from jfluid.numerics import growth, krylov, linear, roots
+from jfluid.numerics import batch, growth, krylov, linear, roots
 from jfluid.numerics.arrays import ByTime, Flags, Number
 from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.krylov import Unknowns
@@ -55,7 +55,7 @@ def _averaged(course: Course) -> Segment:
     return mean._replace(net=mean.net + (own - other) / (theta * clock.period))
 
 
-def _solve(
+def _iterate(
     goals: tuple[Number, float], backward: bool, course: Course, start: Flow, given: Cells
 ) -> tuple[Cells, Array]:
     """u = M u + given + what the chain feeds in, where M is one cycle; and how far that is off.
@@ -88,6 +88,14 @@ def _solve(
     goal, most = jnp.where(is_slow, goals[1], goals[0]), most_iterations(shape[2])
     u, left = krylov.solve(residual, precondition, start.cells.ravel(), goal, most)
     return u.reshape(shape), jnp.where(left <= goal, 0, left / _RESIDUAL)
+
+
+def _solve(
+    goals: tuple[Number, float], backward: bool, course: Course, start: Flow, given: Cells
+) -> tuple[Cells, Array]:
+    """A batch goes in chunks, since each model holds hundreds of vectors."""
+    numbers = given.size * (2 * most_iterations(given.shape[2]) + 4 * given[..., 0].size)
+    return batch.in_chunks(lambda: _iterate(goals, backward, course, start, given), numbers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
