@@ -99,7 +99,7 @@ def _seen(course: Course, flows: Flow, t: ByTime, settled: cycles.Settled) -> _S
         change = motion.change(
             segment.up, motion.motion_of(course.grid, segment, jnp.ones(())), flow
         )
-        return cells.at_the_top(segment.up, flow).sum(), cells.at_the_top(segment.net, change).sum()
+        return cells.at_the_top(segment.up, flow).sum(), cells.at_the_top(segment.up, change).sum()
 
     clock, laps = course.clock, jnp.where(settled.laps < np.inf, settled.laps, 0)
     t, skipped = cycles.folded(course, jnp.minimum(t, _longest(course)), settled.laps)
