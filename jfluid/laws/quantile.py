@@ -9,7 +9,7 @@ from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import ByTime, Times
 from jfluid.numerics.compiling import compiled
-from jfluid.numerics.tracing import constant, is_hidden, is_traced, is_tracing, known
+from jfluid.numerics.tracing import constant, constants, is_hidden, is_traced, is_tracing, known
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support import progress
 
@@ -36,7 +36,7 @@ def _search(
         return law[0].ask(Query(name, (x,), is_trial=True), law[1], log or law[0].new_log())
 
     is_varying, zero, (scale, atoms, end) = is_traced(law, p), jnp.zeros(p.shape), outline
-    fixed, target = jax.tree.map(constant, (law, p)) if is_varying else (law, p)
+    fixed, target = constants((law, p)) if is_varying else (law, p)
     at_zero = jnp.minimum(tail(fixed, zero).value, 1.0)
     searched = (sign * (at_zero - target) > 0) & (target > 0)
 

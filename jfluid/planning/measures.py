@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,7 +13,7 @@ from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, with_numbers
 from jfluid.numerics.arrays import Number, Numbers, Reals
-from jfluid.numerics.tracing import constant, known
+from jfluid.numerics.tracing import constants, known
 from jfluid.planning.sensitivity import require_time_for
 
 NAMES = ("overflow", "loss", "passage", "shortfall")
@@ -36,7 +35,7 @@ class Measure:
 
     def without_derivatives(self) -> "Measure":
         """The same measure, for a search."""
-        t, initial = jax.tree.map(constant, (self.t, self.initial))
+        t, initial = constants((self.t, self.initial))
         return Measure(self.name, t, initial, self.atol)
 
     def law(self, queue: FluidQueue, buffer: Number) -> Law:

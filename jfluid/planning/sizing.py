@@ -22,6 +22,7 @@ from jfluid.numerics import roots
 from jfluid.numerics.arrays import Flags, Number, Numbers
 from jfluid.numerics.tracing import (
     constant,
+    constants,
     is_hidden,
     is_traced,
     is_tracing,
@@ -219,7 +220,7 @@ def _least(
     `search` is a lower bound and a guess, `jumps` are the sizes at which the measure may jump,
     and `at_low` is the answer if the lower bound meets the target.
     """
-    fixed, aim = jax.tree.map(constant, (inputs, target))
+    fixed, aim = constants((inputs, target))
     fixed_goal = goal.without_derivatives()
     low, guess = (jnp.asarray(constant(bound), float) for bound in search)
 
