@@ -17,7 +17,7 @@ from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
 from jfluid.solve.options import Doubling, Recurrence, Transform
-from jfluid.traces.fitting import FitWarning, fit
+from jfluid.traces.fitting import FitWarning, fit, fit_queue
 from jfluid.traces.reading import read_trace
 from jfluid.traces.replay import replay
 from jfluid.traces.report import check_fit
@@ -41,6 +41,7 @@ __all__ = [
     "delay",
     "first_passage",
     "fit",
+    "fit_queue",
     "max_sources",
     "read_trace",
     "replay",

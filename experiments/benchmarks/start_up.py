@@ -7,9 +7,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from harness import print_machine, report
 
 MODEL = Path(__file__).parents[1] / "models" / "multiplexer.toml"
+HOME = Path(__file__).parents[1] / "traces" / "home.csv"
 
 
 def seconds(*arguments, cache):
@@ -31,3 +33,11 @@ if __name__ == "__main__":
             f"jfluid solve, {name}: first run over `import jax`", first / floor, f"{first:.1f} s"
         )
         report(f"jfluid solve, {name}: later runs", min(later) / floor, f"{min(later):.1f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        model, plot = Path(cache) / "home.toml", ("--plot", Path(cache) / "plot.png")
+        fit = "fit", HOME, "--column", "solar", "--demand", "use", "--period", "day", "-o", model
+        size = "size", model, "--measure", "shortfall", "--target", "0.25"
+        times = [seconds("-m", "jfluid", *command, *plot, cache=cache) for command in (fit, size)]
+    report(
+        "A year of a home fitted and sized, with plots", sum(times) / floor, f"{np.round(times)} s"
+    )

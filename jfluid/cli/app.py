@@ -184,7 +184,10 @@ def fit(
     /,
     *,
     column: str | None = None,
-    load: float = 0.8,
+    demand: str | None = None,
+    period: str | None = None,
+    efficiency: float = 1.0,
+    load: float | None = None,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     bin: float | None = None,
     dt: float | None = None,
@@ -208,8 +211,14 @@ def fit(
         A CSV or similar text file, which may be compressed, JSON, or an xlsx file.
     column
         The column of values: its name, a unique part of its name, or its number from 0.
+    demand
+        A second column, which drains what the first fills, as a house does a battery.
+    period
+        The trace's cycle: day, week, or a number of seconds (of rows, if there are no times).
+    efficiency
+        With a demand, the share of a surplus that reaches the store.
     load
-        The model's capacity is the mean rate over this.
+        With no demand, the model's capacity is the mean rate over this. By default 0.8.
     output
         Write the model to this TOML or JSON file.
     bin
@@ -236,12 +245,15 @@ def fit(
         The unit of times that are plain numbers: s, ms, us, ns, min, h or d.
     """
     keep_compiled_code()
-    from jfluid.cli.fit import run, wishes
+    from jfluid.cli.fit import Fitting, run, wishes
+    from jfluid.traces.measurements import Choice
 
-    reading = {"column": column, "bin": bin, "dt": dt, "rate": rate, "events": events or None}
-    dialect = {"time_column": time_column, "dayfirst": dayfirst, "decimal": decimal, "sheet": sheet}
-    series = {"counter": counter, "where": wishes(where or []), "time_unit": time_unit}
-    run(trace, reading | dialect | series, load, output, format, plot)
+    kept = wishes(where or [])
+    choice = Choice(
+        column, time_column, kept, time_unit, dayfirst, decimal, dt, events or None, counter
+    )
+    reading = {"bin": bin, "rate": rate, "sheet": sheet}
+    run(trace, choice, reading, Fitting(demand, period, efficiency, load), output, format, plot)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -32,13 +32,18 @@ _KINDS: dict[str, type[AnySource]] = {
     "poisson_bursts": PoissonBursts,
     "busy_period": BusyPeriod,
 }
-_KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit")
-_FIT_TYPES = {
-    "amount_unit": str,
-    "time_unit": str,
-    "extrapolated_below": int | float,
-    "warnings": list,
+_KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit", "trace")
+_NUMBER = int | float
+_RECORDS: dict[str, dict] = {
+    "fit": {"amount_unit": str, "time_unit": str, "extrapolated_below": _NUMBER, "warnings": list}
+    | {"phase_zero": str, "demand": str, "efficiency": _NUMBER},
+    "trace": {"column": str, "seconds": _NUMBER, "is_rate": bool, "interval": _NUMBER}
+    | {"period": _NUMBER, "slots": int, "skips": list, "supply": list, "demand": list},
 }
+_ASIDE = "#: "
+"""Format 1 has no place for the trace, so there it stands in comments that start like this."""
+
+_ON_A_LINE = 10  # numbers of a long list
 
 
 def read(path: Path) -> Document:
@@ -47,6 +52,9 @@ def read(path: Path) -> Document:
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
         document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+        if not is_json and (aside := text.partition(f"\n{_ASIDE}[trace]")[2]):
+            lines = (line[len(_ASIDE) :] for line in aside.split("\n") if line.startswith(_ASIDE))
+            document.setdefault("trace", _aside("\n".join(lines)))
     except (ValueError, RecursionError) as error:
         kind = "JSON" if is_json else "TOML"
         raise ValueError(f"{path} is not valid {kind}: {error}.{_hint(text, error)}") from error
@@ -58,17 +66,30 @@ def read(path: Path) -> Document:
     if version < format_of(document):
         raise ValueError(f"{path} has a schedule, so it must say format = 2.")
     _require_known(document, _KEYS, "the model file")
-    fitted = document.get("fit", {})
-    _require_known(fitted if isinstance(fitted, dict) else [str(fitted)], _FIT_TYPES, "fit")
-    for key, value in fitted.items():
-        if not isinstance(value, _FIT_TYPES[key]):  # type: ignore[arg-type]
-            raise ValueError(f"fit.{key} has the wrong type: {value!r}.")
+    for name, types in _RECORDS.items():
+        table = document.get(name, {})
+        _require_known(table if isinstance(table, dict) else [str(table)], types, name)
+        for key, value in table.items():
+            if not isinstance(value, types[key]):
+                raise ValueError(f"{name}.{key} has the wrong type: {str(value)[:40]!r}.")
     return document
+
+
+def _aside(text: str) -> Document:
+    """They are only comments, so if they were spoilt, the model still opens."""
+    try:
+        return tomllib.loads(text)
+    except ValueError:
+        return {}
 
 
 def format_of(document: Document) -> int:
     """The first format that has all that a model uses."""
-    return 2 if any(_is_schedule(document.get(key)) for key in ("source", "capacity")) else 1
+    return 2 if has_schedule(document) else 1
+
+
+def has_schedule(document: Document) -> bool:
+    return any(_is_schedule(document.get(key)) for key in ("source", "capacity"))
 
 
 def _is_schedule(entry: object) -> bool:
@@ -77,22 +98,40 @@ def _is_schedule(entry: object) -> bool:
 
 def write(path: Path, document: Document) -> None:
     """Save keys and tables of keys, as JSON if the name says so, and else as TOML."""
-    document = {"format": format_of(document), **document}
-
-    def spell(value: object) -> str:
-        if isinstance(value, list) and value and isinstance(value[0], list | str):
-            return "[\n" + "".join(f"    {spell(item)},\n" for item in value) + "]"
-        # JSON's escapes are TOML's too, but for this one character.
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-    def lines(table: Document) -> str:
-        return "".join(f"{k} = {spell(v)}\n" for k, v in table.items() if not isinstance(v, dict))
-
-    tables = (f"\n[{name}]\n{lines(t)}" for name, t in document.items() if isinstance(t, dict))
-    is_json = path.suffix.lower() == ".json"
-    text = json.dumps(document, indent=1) + "\n" if is_json else lines(document) + "".join(tables)
+    version = max(format_of(document), document.get("format", 1))
+    document = {"format": version} | {k: v for k, v in document.items() if k != "format"}
+    aside = document.pop("trace", None) if version == 1 else None
+    if path.suffix.lower() == ".json":
+        text = json.dumps(document, indent=1) + "\n"
+    else:
+        text = _as_toml(document)
+        if aside is not None:
+            lines = _as_toml({"trace": aside}).strip().split("\n")
+            text += "\n" + "".join(f"{_ASIDE}{line}\n" for line in lines)
     with files.replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def _as_toml(table: Document, place: str = "") -> str:
+    text = "".join(f"{k} = {_spelt(v)}\n" for k, v in table.items() if not holds_tables(v))
+    for key, entry in table.items():
+        if holds_tables(entry):
+            name = place + key
+            heading, each = (
+                (f"[{name}]", [entry]) if isinstance(entry, dict) else (f"[[{name}]]", entry)
+            )
+            text += "".join(f"\n{heading}\n{_as_toml(one, name + '.')}" for one in each)
+    return text
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], list | str):
+        return "[\n" + "".join(f"    {_spelt(item)},\n" for item in value) + "]"
+    if isinstance(value, list) and len(value) > _ON_A_LINE**2:
+        lines = (_spelt(value[i : i + _ON_A_LINE])[1:-1] for i in range(0, len(value), _ON_A_LINE))
+        return "[\n" + "".join(f"    {line},\n" for line in lines) + "]"
+    # JSON's escapes are TOML's too, but for this one character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def repeat_warnings(document: Document) -> None:

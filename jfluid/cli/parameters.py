@@ -20,7 +20,7 @@ def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, st
         node.setdefault("peak", 1.0)
     places: dict[str, tuple[dict, str]] = {}
     for key, value in node.items():
-        if key not in ("format", "kind", "fit", "durations", "repeat"):
+        if key not in ("format", "kind", "fit", "trace", "durations", "repeat"):
             inner = holds_tables(value)
             places |= _places(value, f"{prefix}{key}.") if inner else {prefix + key: (node, key)}
     return places

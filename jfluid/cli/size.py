@@ -1,7 +1,6 @@
 """`jfluid size`."""
 
-import contextlib
-import warnings
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
@@ -9,8 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jfluid.cli import model_file, output
-from jfluid.laws.accuracy import warn
+from jfluid.cli import kept_trace, model_file, output
 from jfluid.models.chain import Chain
 from jfluid.models.finite import Source
 from jfluid.models.queue import FluidQueue, system_of
@@ -18,12 +16,16 @@ from jfluid.models.schedule import Schedule
 from jfluid.numerics.arrays import Number
 from jfluid.planning.measures import Measure, measure_of
 from jfluid.planning.sizing import size_buffer, size_capacity
+from jfluid.support import progress
+from jfluid.traces import uncertainty
+from jfluid.traces.measured import Measured
+from jfluid.traces.units import Unit
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _TITLES = {"buffer_per_capacity": "buffer for each unit of capacity"}
-_STEP = 2e-3  # relative, of a central difference
+_STEP = 5e-4  # relative, of a difference
 
 
 class Goal(TypedDict):
@@ -63,9 +65,8 @@ def _achieved_and_trade_off(
     if system_of(queue).is_scheduled:  # its gradient would take longer to compile than all the rest
         achieved, slack = reached(1.0, buffer), abs(1 - float(queue.load()))
         step = _STEP * np.clip(10 * slack, 0.01, 1)
-        by_factor = (reached(1 + step, buffer) - reached(1 - step, buffer)) / (2 * step)
-        by_buffer = reached(1.0, buffer * (1 + _STEP)) - reached(1.0, buffer * (1 - _STEP))
-        by_buffer /= 2 * _STEP * buffer + 1e-300
+        by_factor = (reached(1 + step, buffer) - achieved) / step
+        by_buffer = (reached(1.0, buffer * (1 + _STEP)) - achieved) / (_STEP * buffer + 1e-300)
     else:
         achieved, (by_factor, by_buffer) = jax.value_and_grad(reached, (0, 1))(
             1.0, max(buffer, 1e-300)
@@ -88,49 +89,118 @@ def run(
     if "tandem" in document:
         raise ValueError("jfluid size takes a single queue, and not a tandem.")
     model_file.repeat_warnings(document)
-    with output.showing_progress():
+    measured, unit = kept_trace.measured_of(document), kept_trace.unit_of(document)
+    sized = "buffer" if buffer is None else "capacity"
+    with output.showing_progress(), progress.bar("Sizing") as show:
         if buffer is None:
             queue = model_file.queue_of(document)
             buffer = float(size_buffer(queue, target, **goal))
         else:
             source = model_file.source_of(document)
             queue = FluidQueue(source, size_capacity(source, buffer, target, **goal))
-    measure = measure_of(goal["measure"], target, goal["t"], goal["initial"])
+            measured = measured and measured._replace(demand=None)
+        show(0.7)
+        measure = measure_of(goal["measure"], target, goal["t"], goal["initial"])
+        capacity = float(system_of(queue).mean_capacity())
+        achieved, trade_off = _achieved_and_trade_off(measure, queue, buffer)
+        row = {"measure": measure.name, "target": target, "buffer": buffer, "capacity": capacity}
+        row |= {
+            "achieved": achieved,
+            "buffer_per_capacity": trade_off / capacity if trade_off else 0.0,
+        }
+        show(0.85)
+        why_not = _why_no_range(measured, queue, goal)
+        if measured and not why_not:
+            drain = None if sized == "capacity" else capacity * (measured.demand is None)
+            wanted = uncertainty.Wanted(
+                measure.name, target, drain, buffer if drain is None else None
+            )
+            row |= uncertainty.range_around(
+                capacity if drain is None else buffer, measured, wanted
+            )._asdict()
+        show(1.0)
     if explain:
         output.explain(measure.law(queue, buffer).plan)
-    capacity = float(system_of(queue).mean_capacity())
-
-    achieved, trade_off = _achieved_and_trade_off(measure, queue, buffer)
-    row = {"measure": measure.name, "target": target, "buffer": buffer, "capacity": capacity}
-    row |= {"achieved": achieved, "buffer_per_capacity": trade_off / capacity if trade_off else 0.0}
-    fitted = document.get("fit", {})
-    if format != "table":
-        output.print_rows([row], format)
-    else:
-        amount, time = fitted.get("amount_unit"), fitted.get("time_unit")
-        units = {"buffer": repr(amount), "capacity": f"{amount!r} per {time}"} if amount else {}
-        output.print_record(row, _TITLES, units)
-    if target < fitted.get("extrapolated_below", 0):
-        warn(
-            f"The trace checks this model only down to a probability of "
-            f"{fitted['extrapolated_below']:.1g}, so the answer for {target:g} is extrapolation."
-        )
+    _print(row, sized, unit, document.get("fit", {}).get("time_unit", "unit of time"), format)
+    if why_not and "fit" in document:
+        print(f"There is no replay or range, since {why_not}.", file=sys.stderr)
     if plot is not None:
         with output.figure(plot) as figure:
-            _draw(figure.subplots(), queue, row, goal)
+            _draw(
+                figure,
+                queue,
+                measure,
+                row | {"sized": sized},
+                goal,
+                unit,
+                None if why_not else measured,
+            )
 
 
-def _draw(ax: "Axes", queue: FluidQueue, row: output.Row, goal: Goal) -> None:
-    load = float(queue.load()) if goal["t"] is None else 0.6
-    factors = load + (1 - load) * np.geomspace(0.3, 3, 15) if load < 1 else np.linspace(1, 2, 15)
-    factors = np.linspace(0.6, 1.1, 15) if goal["measure"] == "shortfall" else factors
-    buffers = np.full(len(factors), np.nan)
-    for i, factor in enumerate(factors):
-        # A point that has no answer is left out of the curve.
-        with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
-            buffers[i] = size_buffer(_scaled(queue, factor), row["target"], **goal)
-    ax.plot(factors * row["capacity"], buffers)
-    ax.plot(row["capacity"], row["buffer"], "o", color="black")
-    ax.set(xlabel="capacity", ylabel="least buffer", ylim=0)
-    ax.set_title(f"Designs with {row['measure']} = {row['target']:g}")
-    ax.grid(alpha=0.3)
+def _why_no_range(measured: Measured | None, queue: FluidQueue, goal: Goal) -> str | None:
+    if measured is None:
+        return (
+            "the file does not hold its trace. `jfluid fit` keeps one of up to "
+            f"{kept_trace.MAX_INTERVALS:,} intervals, in TOML or with --period or --demand"
+        )
+    if goal["t"] is not None:
+        return "they are for the long run"
+    if not kept_trace.describes(measured, queue):
+        return "the model has been changed, and no longer describes its trace"
+    return None
+
+
+def _print(row: output.Row, sized: str, unit: Unit | None, time_unit: str, format: str) -> None:
+    if format != "table":
+        usual = {}
+        if unit and "low" in row:
+            usual = {
+                "unit": unit.name,
+                "usual_buffer": unit.usual[0] * row["buffer"],
+                "usual_unit": unit.usual[1],
+            }
+        output.print_rows([row | usual], format)
+        return
+    units = {}
+    for key in ("buffer", "capacity", "low", "high", "replay") if unit else ():
+        is_rate = "capacity" in (key, sized) and key != "buffer"
+        factor, name = unit.rate(time_unit) if is_rate else unit.usual  # type: ignore[union-attr]
+        own = f"({unit.name})" if "×" in unit.name and is_rate else unit.name  # type: ignore[union-attr]
+        own = f"{own} per {time_unit}" if is_rate else own
+        units[key] = name if factor == 1 else f"{own} = {factor * row.get(key, 0):.4g} {name}"
+    ends = {end: f"{uncertainty.CONFIDENCE:.0%} range, {end}" for end in ("low", "high")}
+    output.print_record(row, _TITLES | ends | {"replay": f"{sized} by replay"}, units)
+    if unit and (hint := unit.explain(row["buffer"])):
+        print(hint)
+
+
+def _draw(
+    figure: "Figure",
+    queue: FluidQueue,
+    measure: Measure,
+    row: output.Row,
+    goal: Goal,
+    unit: Unit | None,
+    measured: Measured | None,
+) -> None:
+    """A schedule is too slow to size at many capacities, and a store's demand is not a choice."""
+    from jfluid.cli import size_plots
+
+    def least_buffer(factor: float) -> float:
+        return float(size_buffer(_scaled(queue, factor), row["target"], **goal))
+
+    def reached(buffer: float) -> float:
+        return row["achieved"] if buffer == row["buffer"] else float(measure(queue, buffer))
+
+    def replayed(buffers: np.ndarray) -> np.ndarray:
+        assert measured is not None
+        return uncertainty.curve(
+            measured, measure.name, row["capacity"] * (measured.demand is None), buffers
+        )
+
+    if measure.name != "shortfall" and not system_of(queue).is_scheduled:
+        load = float(queue.load()) if goal["t"] is None else 0.6
+        size_plots.draw_designs(figure.subplots(), row, load, least_buffer)
+    else:
+        usual = row["capacity"] * (measured.cycle.period if measured else 1.0) / 4
+        size_plots.draw_measure(figure.subplots(), row, unit, usual, reached, measured and replayed)

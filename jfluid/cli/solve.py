@@ -133,7 +133,7 @@ def run(
         rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
     output.print_rows(rows, format, {"sf": "P(Q > x)"})
     if plot is not None:
-        is_cycle = model_file.format_of(document) > 1 and not request.t
+        is_cycle = model_file.has_schedule(document) and not request.t
         with output.figure(plot, wide=is_cycle) as figure:
             ax, *others = figure.subplots(1, 1 + is_cycle, squeeze=False)[0]
             for stage, law in enumerate(laws):

@@ -106,7 +106,8 @@ def system_of(queue: FluidQueue) -> System:
 
 def with_numbers(queue: FluidQueue, **fields: Number) -> FluidQueue:
     """A copy with another capacity or buffer, which is not checked."""
-    values = [on_device(value) for value in fields.values()]
+    # A Python float would be weakly typed, and compile everything again.
+    values = [on_device(np.float64(v) if isinstance(v, float) else v) for v in fields.values()]
     return eqx.tree_at(lambda q: [getattr(q, name) for name in fields], queue, values)
 
 

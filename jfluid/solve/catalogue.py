@@ -312,6 +312,7 @@ GRID = Solver(
     "cells",
     handles={BUFFER, LEVEL, VARYING, SCHEDULE, SPREAD},
     is_for=lambda facts: facts.problem.has_timeline,
+    resizes=grids.needs_few_cells,
     iterates=True,
     refines_dearly=True,
     advice="A grid cannot resolve a point next to a jump of the law, or to the edge of its range. "

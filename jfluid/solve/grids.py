@@ -20,6 +20,14 @@ _CYCLES_TO_FORGET = 100  # segments; a longer cycle forgets its start in a few t
 _CALL, _PRODUCT = 1.5e-6, 1.2e-10  # seconds: for the kernels of one operation, and for each term
 
 
+def needs_few_cells(facts: Facts) -> bool:
+    """A flow over the whole cycle converges far faster than a point of the law."""
+    is_flow = facts.quantity in ("loss", "shortfall") and facts.problem.question == "stationary"
+    if not is_flow or facts.problem.at_phases or not facts.sees_errors:
+        return False
+    return facts.states * len(facts.problem.timeline.durations) * _USUAL**2 > _TRACED_WORK / 2
+
+
 def sizes(facts: Facts) -> list[int]:
     """The cells to try. Under a trace there is one try, which a tighter tolerance makes finer."""
     digits = -np.log10(max(facts.tolerance.rtol, 1e-12))
@@ -30,7 +38,7 @@ def sizes(facts: Facts) -> list[int]:
         doublings = (facts.problem.question != "stationary") - 1 + sum(digits > np.array(_DIGITS))
         return [min(int(size * 2.0**doublings), _MOST)]
     patience = _PATIENCE * max(digits - 2, 1)
-    tried = [_USUAL if seconds(facts, _USUAL) < _QUICK else _FEWEST]
+    tried = [_FEWEST if needs_few_cells(facts) or seconds(facts, _USUAL) > _QUICK else _USUAL]
     while (size := 2 * tried[-1]) <= _MOST and seconds(facts, size) <= patience:
         if lack_of_memory(numbers(facts, size)):
             break

@@ -73,6 +73,7 @@ class Run(Record):
     method: Method = static()
     tolerance: Tolerance = static()
     built: Memo = dataclasses.field(default_factory=Memo)  # later, by solver
+    is_replanned: bool = static(default=False)  # for one quantity
 
     def facts(self, quantity: str = "sf") -> Facts:
         least = 0.0 if is_hidden(self.least) else float(self.least)
@@ -86,7 +87,10 @@ class Run(Record):
     def ask(self, query: Query, wanted: Times, log: Log) -> Estimate:
         """The best answer that the plan gives at the wanted times. Elsewhere it may be any."""
         steps = self.plan.steps
-        if any(query.quantity in s.solver.omits for s in steps if not s.is_retry):
+        facts, firsts = self.facts(query.quantity), [s.solver for s in steps if not s.is_retry]
+        if not self.is_replanned and any(
+            query.quantity in s.omits or s.resizes(facts) for s in firsts
+        ):
             return self._replanned(query.quantity).ask(query, wanted, log)
         best, floor, last = None, 0.0, None
         for index, (step, times) in enumerate(zip(steps, self.plan.times, strict=True)):
@@ -193,7 +197,7 @@ class Run(Record):
         if quantity not in self.built:
             plan = choose(self.facts(quantity))
             run = dataclasses.replace(
-                self, plan=plan, ready=(None,) * len(plan.steps), built=Memo()
+                self, plan=plan, ready=(None,) * len(plan.steps), built=Memo(), is_replanned=True
             )
             if is_traced(run):
                 return run

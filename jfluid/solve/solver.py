@@ -41,6 +41,7 @@ class Solver:
     needs: Feature | None = None
     is_for: Callable[[Facts], bool] | None = None  # the only questions that it is meant for
     omits: Set[str] = frozenset()  # quantities
+    resizes: Callable[[Facts], bool] = lambda facts: False  # this quantity has its own sizes
     lacks: Callable[[Facts], str | None] = lambda facts: None  # any other reason not to serve
     care: Care = Care.SOUND
     shares_times: bool = False  # one pass serves all times up to the last

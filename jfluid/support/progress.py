@@ -70,7 +70,8 @@ def waiting(label: str, seconds: float) -> Iterator[Callable[[T], T]]:
             while not done.wait(0.1):
                 spent = time.monotonic() - began
                 if max(spent, seconds) > LONG_SECONDS:
-                    report(spent / max(seconds, 1.1 * spent), f" by estimate, after {spent:.0f} s")
+                    whole = max(seconds, spent + LONG_SECONDS)  # compiling is not in the estimate
+                    report(spent / whole, f" by estimate, after {spent:.0f} s")
             report(1.0, " " * 30)
 
     thread, token = threading.Thread(target=tick, daemon=True), _is_waiting.set(True)

@@ -1,72 +1,148 @@
 """Signs that a trace is not what a stationary Markov model describes."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
+from jfluid.traces import layers
+from jfluid.traces.cycle import DAY, NAMED
+from jfluid.traces.measured import Measured
 from jfluid.traces.replay import contents
-from jfluid.traces.states import Amounts
-from jfluid.traces.trace import Trace
+from jfluid.traces.states import Amounts, memory
 
 _FEWEST_ROWS, _FEWEST_MEMORIES = 500, 40
 _FEWEST_EXCURSIONS = 10
+_MATTERS = 0.1  # of what a cycle moves in and out; a smaller buffer sees it as a steady level
+_SEASON = 120 * DAY  # a trace this long can show one
 
 
-def _period(values: Amounts) -> tuple[float, float] | None:
-    """The period and the share of the variance of a line that stands out in the spectrum."""
+def _lines(values: Amounts) -> Iterator[float]:
+    """The periods of the lines that stand out in the spectrum, the strongest first."""
     power = abs(np.fft.rfft(values - values.mean())) ** 2
     for k in sorted(np.argsort(power)[-8:], key=lambda k: -power[k]):
         line, width = power[k - 1 : k + 2].sum(), max(k // 3, 6)
         sides = power[max(k - width, 1) : max(k - 1, 0)], power[k + 2 : k + width]
         background = max(np.median(side) if len(side) else 0 for side in sides)
         if k >= 4 and line > 0.04 * power.sum() and line > 40 * background:
-            return len(values) / k, line / power.sum()
-    return None
+            yield len(values) / k
 
 
-def _trend(values: Amounts) -> float | None:
+def _trend(values: Amounts, mean: float) -> float | None:
     """The change from start to end over the mean, if it is large and beyond the blocks' scatter."""
     means = np.array([block.mean() for block in np.array_split(values, 16)])
     position = np.linspace(-0.5, 0.5, len(means))
     slope = position @ means / (position @ position)
     scatter = np.std(means - slope * position, ddof=2) / np.sqrt(position @ position)
-    return slope / values.mean() if abs(slope) > max(4 * scatter, 0.2 * values.mean()) else None
+    return slope / mean if abs(slope) > max(4 * scatter, 0.2 * mean) else None
 
 
-def _memory(values: Amounts) -> float:
-    """The integrated autocorrelation time, in intervals."""
-    spectrum = np.fft.rfft(values - values.mean(), 2 * len(values))
-    covariance = np.fft.irfft(abs(spectrum) ** 2)[: len(values)]
-    correlation = covariance / covariance[0]
-    return 2 * correlation[: np.argmax(correlation < 0.02)].sum() - 1
+class _Found(NamedTuple):
+    profile: Amounts  # for each interval, the mean of those at its place in the cycle
+    name: str
+    option: str
 
 
-def doubts(trace: Trace) -> list[str]:
-    """A warning for each of: periodic, trending, too short."""
-    values, found = trace.rates, []
-    varies = len(values) >= 32 and np.ptp(values) > 1e-12 * values.mean()
-    if varies and (period := _period(values)):
-        found.append(
-            f"The trace is periodic: a cycle of {period[0] * trace.dt:,.8g} {trace.time_unit} "
-            f"holds {period[1]:.0%} of its variance. A Markov model makes long peaks far "
-            "likelier than a cycle does, so it may oversize the buffer many times. Trust the "
-            "replay, or fit the busiest part of the cycle."
-        )
-    if varies and (trend := _trend(values)):
+def _elapsed(measured: Measured) -> Amounts:
+    """In intervals. A gap of whole cycles goes unseen."""
+    cycle = measured.cycle
+    if cycle.size == 1:
+        return np.arange(float(len(cycle.slots)))
+    return (
+        np.cumsum(np.diff(cycle.slots, prepend=0) % cycle.size)
+        * cycle.period
+        / cycle.size
+        / measured.dt
+    )
+
+
+def _named(period: float, cycles: float, measured: Measured) -> tuple[float, str, str]:
+    """The round period that a line stands for: in intervals, in words, and as an option."""
+    dt, unit, step = measured.dt, measured.time_unit, measured.cycle.period / measured.dt
+    for name, length in NAMED.items() if unit == "s" else ():
+        # The strongest line may be a harmonic, and gaps shift it.
+        harmonic = max(round(length / (period * dt)), 1)
+        if harmonic <= 4 and abs(length / (period * dt * harmonic) - 1) < 0.03 + 0.6 / cycles:
+            return length / dt, f"a {name} ({length:,.0f} s)", name
+    if abs(round(period / step) * step / period - 1) < 0.6 / cycles:
+        period = round(period / step) * step
+    return period, f"{period * dt:,.8g} {unit}", f"{period * dt:.8g}"
+
+
+def _cycle_in(values: Amounts, measured: Measured) -> _Found | None:
+    for line in _lines(values):
+        period, name, option = _named(line, len(values) / line, measured)
+        laps = measured.cycle.period / (period * measured.dt)
+        if measured.cycle.size > 1 and abs(laps - max(round(laps), 1)) < 1e-3:
+            continue  # the model has it, and what is left is its change with the seasons
+        count = min(round(period), 336)
+        place = (_elapsed(measured) * (count / period) + 1e-9).astype(int) % count
+        return _Found(layers.means_by(place, values)[place], name, option)
+    return None
+
+
+def _lacked_cycle(rest: Amounts, measured: Measured) -> str | None:
+    if not (found := _cycle_in(rest, measured)):
+        return None
+    profile, name, option = found
+    if measured.cycle.size > 1:
+        said = f"The model lacks a cycle of {name}, {_size_that_matters(profile, measured)}"
+    else:
+        said = f"The trace is periodic: it has a cycle of {name}"
+        if (
+            option == "day"
+            and (longer := _cycle_in(rest - profile, measured))
+            and longer.option == "week"
+        ):
+            said, option = said + ", and the days of the week differ", "week"
+        said += ". A model with no clock may size a buffer far too large or too small."
+    value = repr(option) if option in NAMED else option
+    return f"{said} Fit it with --period {option} (in Python, period={value})."
+
+
+def _size_that_matters(cycle: Amounts, measured: Measured) -> str:
+    swing = np.ptp(np.cumsum(cycle - cycle.mean())) * measured.dt
+    return f"which matters for buffers from about {measured.unit.show(_MATTERS * swing, 2)}."
+
+
+def _lacked_seasons(measured: Measured, labels: layers.Labels, rest: Amounts) -> str:
+    is_long = measured.time_unit == "s" and len(rest) * measured.dt >= _SEASON
+    size = _size_that_matters(layers.means_by(labels.season, rest)[labels.season], measured)
+    return (
+        f"The trace has {'seasons' if is_long else 'slow swings, as of seasons'}. The model has "
+        f"their levels but not their calendar, {size} For those, trust the replay."
+    )
+
+
+def doubts(measured: Measured) -> list[str]:
+    """A warning for each of: a cycle that the model lacks, seasons, a trend, too few values."""
+    values, mean, found = measured.net, measured.columns[:, -1].mean(), list[str | None]()
+    labels = layers.labels_of(measured) if measured.cycle.size > 1 else None
+    if labels is not None:
+        values = values - layers.means_by(measured.cycle.slots, values)[measured.cycle.slots]
+    varies = len(values) >= 32 and np.ptp(values) > 1e-12 * mean
+    has_seasons = varies and labels is not None and labels.season.any()
+    if labels is not None and has_seasons:
+        found.append(_lacked_seasons(measured, labels, values))
+    found.append(_lacked_cycle(values, measured) if varies else None)
+    if varies and (trend := _trend(values, mean)):
         found.append(
             f"The trace is trending: its rate changes by {trend:+.0%} of the mean from start to "
-            "end. The model describes the past average, not where the rate is going."
+            f"end{', unless that is the seasons' * int(has_seasons)}. The model describes the past "
+            "average, not where the rate is going."
         )
-    memories = len(values) / _memory(values) if varies else len(values)
+    memories = len(values) / max(memory(values), 1e-9) if varies else len(values)
     if len(values) < _FEWEST_ROWS or memories < _FEWEST_MEMORIES:
         found.append(
             f"The trace is too short: its {len(values):,} intervals hold about {memories:,.0f} "
             "independent stretches. Its slow variation is poorly known."
         )
-    return found
+    return [message for message in found if message]
 
 
-def seen_down_to(trace: Trace, load: float) -> float:
+def seen_down_to(measured: Measured, load: float) -> float:
     """The overflow probability below which the replay has under ten busy periods to show."""
-    content = contents(trace.rates, trace.rates.mean() / load)
+    content = contents(measured.net, measured.supply.mean() / load * (measured.demand is None))
     starts = np.flatnonzero(np.append(True, content[:-1] == 0) & (content > 0))
     if len(starts) < _FEWEST_EXCURSIONS:
         return max(float((content > 0).mean()), 1 / len(content))

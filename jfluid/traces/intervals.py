@@ -1,11 +1,21 @@
 """From values and their stamps to equal intervals."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jfluid.traces.cells import Column
 from jfluid.traces.table import MAX_ROWS
 
 _JITTER = 0.2  # of an interval
+
+
+class Rows(NamedTuple):
+    """Equal intervals. A missing value is NaN."""
+
+    starts: Column
+    values: Column
+    dt: float
 
 
 def usual_step(steps: Column) -> float | None:
@@ -42,7 +52,13 @@ def require_few_bins(times: Column, width: float) -> None:
         )
 
 
-def _binned(times: Column, sizes: Column, width: float, notes: list[str]) -> Column:
+def _events(times: Column, sizes: Column, width: float | None, notes: list[str]) -> Rows:
+    if width is None:
+        raise ValueError(
+            "The rows look like events: uneven stamps, or no values. Give a bin "
+            "width in seconds with --bin, or, if each row is an interval, "
+            "its length with --dt."
+        )
     require_few_bins(times, width)
     amounts = np.bincount(((times - times[0]) / width + 1e-9).astype(int), np.nan_to_num(sizes))
     notes.append(
@@ -50,7 +66,7 @@ def _binned(times: Column, sizes: Column, width: float, notes: list[str]) -> Col
     )
     if missing := int(np.isnan(sizes).sum()):
         notes.append(f"{missing:,} missing sizes count as 0.")
-    return amounts
+    return Rows(times[0] + width * np.arange(len(amounts)), amounts / width, width)
 
 
 def to_rates(
@@ -61,41 +77,44 @@ def to_rates(
     is_rate: bool,
     are_events: bool | None,
     notes: list[str],
-) -> tuple[Column, float]:
-    """The rate in each interval, and its length, from rows in order. What is done goes to `notes`.
+) -> tuple[Rows, float | None]:
+    """The rates, and the interval of the rows, which are in order. What is done goes to `notes`.
 
-    Gaps and missing values are left out, which joins their neighbours and invents nothing. Rows
-    that share a stamp, as after a change of the clock, are kept as successive intervals.
+    Rows that share a stamp, as after a change of the clock, are kept as successive intervals.
     """
-    if times is not None:
-        steps = np.diff(times)
-        dt = None if are_events else dt or usual_step(steps)
-        if dt is None and are_events is False and steps.any():
-            dt = float(np.median(steps[steps > 0]))
-        if dt is None:
-            if width is None or is_rate:
-                raise ValueError(
-                    "The rows look like events: uneven stamps, or no values. Give a bin "
-                    "width in seconds with --bin, or, if each row is an interval, "
-                    "its length with --dt."
-                )
-            return _binned(times, values, width, notes) / width, width
-        skipped = np.maximum(np.round(steps / dt) - 1, 0)
-        if skipped.any():
-            notes.append(
-                f"Gaps left out: {(skipped > 0).sum():,}, of {skipped.sum():,.0f} intervals in all."
-            )
-        if repeated := int((steps == 0).sum()):
-            notes.append(f"{repeated:,} repeated stamps were kept, as successive intervals.")
-    elif are_events:
-        raise ValueError("Events need a column of time stamps: name it with --time-column.")
-    if missing := int(np.isnan(values).sum()):
-        notes.append(f"{missing:,} missing values were left out.")
-    dt = dt or 1.0
+    if times is None:
+        if are_events:
+            raise ValueError("Events need a column of time stamps: name it with --time-column.")
+        dt = dt or 1.0
+        return merged(Rows(dt * np.arange(len(values)), values, dt), width, is_rate, notes), dt
+    steps = np.diff(times)
+    dt = None if are_events else dt or usual_step(steps)
+    if dt is None and are_events is False and steps.any():
+        dt = float(np.median(steps[steps > 0]))
+    if dt is None:
+        return _events(times, values, None if is_rate else width, notes), None
+    skipped = np.maximum(np.round(steps / dt) - 1, 0)
+    if skipped.any():
+        notes.append(
+            f"Gaps left out: {(skipped > 0).sum():,}, of {skipped.sum():,.0f} intervals in all."
+        )
+    if repeated := int((steps == 0).sum()):
+        notes.append(f"{repeated:,} repeated stamps were kept, as successive intervals.")
+    return merged(Rows(times, values, dt), width, is_rate, notes), dt
+
+
+def merged(rows: Rows, width: float | None, is_rate: bool, notes: list[str]) -> Rows:
+    """The rates, in bins of this width.
+
+    Gaps and missing values are left out, which joins their neighbours and invents nothing.
+    """
+    is_present, dt = ~np.isnan(rows.values), rows.dt
+    if not is_present.all():
+        notes.append(f"{(~is_present).sum():,} missing values were left out.")
     notes.append(
         "Each value was read as " + ("a rate." if is_rate else "the amount in its interval.")
     )
-    rates = values[~np.isnan(values)] / (1 if is_rate else dt)
+    starts, rates = rows.starts[is_present], rows.values[is_present] / (1 if is_rate else dt)
     if width is not None:
         count = round(min(width / dt, MAX_ROWS + 1))
         if count < 1 or (count <= MAX_ROWS and abs(width / dt - count) > 1e-6):
@@ -107,7 +126,7 @@ def to_rates(
         notes.append(
             f"Each {count} intervals were merged, and the last {len(rates) - whole} left out."
         )
-        rates, dt = rates[:whole].reshape(-1, count).mean(1), width
+        starts, rates = starts[:whole:count], rates[:whole].reshape(-1, count).mean(1)
     if len(rates) < 2:
         raise ValueError(f"A trace needs at least two intervals with values, but has {len(rates)}.")
-    return rates, dt
+    return Rows(starts, rates, width or dt)

@@ -10,7 +10,9 @@ import pandas as pd
 from jfluid.traces import cells, columns, stacked, stamps
 from jfluid.traces.cells import Column, Exact
 from jfluid.traces.table import Table
+from jfluid.traces.trace import Calendar
 
+_DAYS_TO_1970 = 25569  # in a spreadsheet
 _UNITS = {
     "nanoseconds": (1e-9, r"ns|nanos\w*"),
     "microseconds": (1e-6, r"[uµμ]s|micros\w*"),
@@ -38,7 +40,7 @@ class Choice(NamedTuple):
 
 class Measurements(NamedTuple):
     name: str | None  # None: each row is an event of size 1
-    times: Column | None
+    calendar: Calendar | None
     values: Column | Exact  # exact for a counter
     notes: list[str]
 
@@ -48,9 +50,9 @@ def _unit_in(text: str, before: str = "") -> str | None:
     return next(matches, None)
 
 
-def _numeric_seconds(
+def _numeric_times(
     column: pd.Series, name: str, table: Table, choice: Choice, notes: list[str]
-) -> Column:
+) -> Calendar:
     """Times given as plain numbers: seconds, unless their name or their size says otherwise."""
     mark = choice.decimal or ("." if table.separator == "," else None)
     exact = cells.numbers(column, name, table.separator, mark, exact=True)
@@ -68,12 +70,17 @@ def _numeric_seconds(
         and (are_minutes or re.search(r"(?i)date|stamp|datum", name))
     ):
         notes.append(f"Column {name!r} was read as the time, in a spreadsheet's days.")
-        return (86400 * elapsed).round()
+        return Calendar(
+            round(86400 * (size - _DAYS_TO_1970)), (86400 * elapsed).round(), None, "date"
+        )
     # Of the units since 1970, only one gives a year between 1973 and 5138.
     unit = unit or list(_UNITS)[3 - sum(size > bound for bound in (1e11, 1e14, 1e17))]
     notes.append(f"Column {name!r} was read as the time, in {unit}.")
     scale = _UNITS[unit][0]
-    return elapsed * scale if scale >= 1 else elapsed / round(1 / scale)
+    elapsed = elapsed * scale if scale >= 1 else elapsed / round(1 / scale)
+    if 1e8 < size * scale < 1e11:
+        return Calendar(size * scale, elapsed, 0 * elapsed, "date")
+    return Calendar(size * scale, elapsed, None, "time")
 
 
 def _joined(parts: dict[str, pd.Series]) -> pd.Series:
@@ -125,20 +132,21 @@ def read(table: Table, choice: Choice) -> Measurements:
     if len(data) < 2:
         raise ValueError(f"A trace needs at least two rows, but has {len(data)}.")
 
-    times = None
+    calendar = None
     if layout.times:
         name, parts = names[used[0]], {role: data[i] for role, i in layout.times.items()}
         if "number" in parts:
-            times = _numeric_seconds(parts["number"], name, table, choice, notes)
+            calendar = _numeric_times(parts["number"], name, table, choice, notes)
         else:
-            times = stamps.seconds(_joined(parts), name, choice.dayfirst)
+            calendar = stamps.read(_joined(parts), name, choice.dayfirst)
         if not choice.events:
-            stacked.require_one_series(table, pd.Series(times, data.index), [*used, *wishes])
+            times = pd.Series(calendar.elapsed, data.index)
+            stacked.require_one_series(table, times, [*used, *wishes])
     if layout.value is None:
-        return Measurements(None, times, np.ones(len(data)), notes)
+        return Measurements(None, calendar, np.ones(len(data)), notes)
     name, column = names[layout.value], data[layout.value]
     values = cells.numbers(column, name, table.separator, choice.decimal, bool(choice.counter))
     if (is_negative := values.astype(float) < 0).any():
         row = is_negative.argmax()
         raise ValueError(f"{cells.place(column, name, row)}, {column.iloc[row]} is negative.")
-    return Measurements(name, times, values, notes)
+    return Measurements(name, calendar, values, notes)

@@ -2,16 +2,18 @@
 
 import csv
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from jfluid.models import checks
 from jfluid.support import files
-from jfluid.traces.trace import Trace
+from jfluid.traces.trace import Calendar, Trace
 
 if TYPE_CHECKING:
-    from jfluid.traces.measurements import Choice
+    from jfluid.traces.measurements import Choice, Measurements
     from jfluid.traces.table import Table
 
 Readable: TypeAlias = Any
@@ -54,8 +56,25 @@ def read_trace(
         time_unit: The unit of times that are plain numbers: "s", "ms", "us", "ns", "min", "h"
             or "d".
     """
-    from jfluid.traces import counters, intervals, measurements
+    from jfluid.traces.measurements import Choice
 
+    choice = Choice(column, time_column, where, time_unit, dayfirst, decimal, dt, events, counter)
+    return read_together(path, [column], choice, bin=bin, rate=rate, sheet=sheet)[0]
+
+
+def read_together(
+    path: Readable,
+    columns: Sequence[str | int | None],
+    choice: "Choice",
+    *,
+    bin: float | None,
+    rate: bool,
+    sheet: str | None,
+) -> list[Trace]:
+    """Several columns of one table. A row that lacks one of them lacks all."""
+    from jfluid.traces import measurements
+
+    dt, decimal, counter = choice.dt, choice.decimal, choice.counter
     for option, length in (("bin", bin), ("dt", dt)):
         if length is not None:
             positive = "a number of seconds from 1e-30 to 1e30"
@@ -70,28 +89,38 @@ def read_trace(
     if counter and rate:
         raise ValueError("A counter is a total of amounts, so it cannot be read as rates too.")
     dt, bin = (None if length is None else float(length) for length in (dt, bin))
-    choice = measurements.Choice(
-        column, time_column, where, time_unit, dayfirst, decimal, dt, events, counter
-    )
+    choices = [choice._replace(column=column, dt=dt) for column in columns]
     try:
-        table, choice = _table_of(path, sheet, choice)
-        name, times, values, notes = measurements.read(table, choice)
+        series = [measurements.read(*_table_of(path, sheet, one)) for one in choices]
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}.") from error
+    if len(series) > 1 and len({len(one.values) for one in series}) == 1:
+        is_missing = np.any([one.values != one.values for one in series], 0)
+        series = [one._replace(values=np.where(is_missing, np.nan, one.values)) for one in series]
+    return [_trace_of(one, choices[0], bin, rate) for one in series]
+
+
+def _trace_of(series: "Measurements", choice: "Choice", width: float | None, rate: bool) -> Trace:
+    from jfluid.traces import counters, intervals
+
+    (name, calendar, values, notes), dt, events = series, choice.dt, choice.events
+    times = None if calendar is None else calendar.elapsed
     unit = "row" if times is None and dt is None else "s"
     if name is None:
-        if counter:
+        if choice.counter:
             raise ValueError("There is no column of values to read as a counter.")
         name, events = "events", True
-    if counter:
-        values, dt = counters.amounts(times, values, name, dt, bin, notes)
-        times, events = None, None
-    elif times is not None:
-        times, values = intervals.in_order(times, values, notes)
-    if counter is None:
-        counters.require_amounts(values, name, has_times=times is not None)
-    rates, interval = intervals.to_rates(times, values, dt, bin, rate, events, notes)
-    return Trace(rates, interval, name, unit, tuple(notes))
+    if choice.counter:
+        rises = counters.amounts(times, values, name, dt, width, notes)
+        rows, row_time = intervals.merged(rises, width, False, notes), None
+    else:
+        if times is not None:
+            times, values = intervals.in_order(times, values, notes)
+        if choice.counter is None:
+            counters.require_amounts(values, name, has_times=times is not None)
+        rows, row_time = intervals.to_rates(times, values, dt, width, rate, events, notes)
+    calendar = Calendar(0.0, rows.starts) if calendar is None else calendar.at(rows.starts)
+    return Trace(rows.values, rows.dt, name, unit, tuple(notes), calendar, row_time, rate)
 
 
 def as_trace(trace: Readable) -> Trace:

@@ -1,13 +1,18 @@
 """The queue that a trace would have made."""
 
 import math
+import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
+from jfluid.numerics.arrays import AnyArray
+from jfluid.traces.measured import paired
 from jfluid.traces.reading import Readable, as_trace
+from jfluid.traces.trace import Trace
 
 
 def contents(amounts: Float[np.ndarray, "*b n"], drained: float) -> Float[np.ndarray, "*b n"]:
@@ -17,19 +22,44 @@ def contents(amounts: Float[np.ndarray, "*b n"], drained: float) -> Float[np.nda
 
 
 @jax.jit
-def _limited(net: Float[Array, " n"], buffer: Float[Array, ""]) -> Float[Array, " n"]:
+def limited(net: Float[Array, "n *b"], buffer: ArrayLike) -> Float[Array, "n *b"]:
+    """The content of a buffer that starts empty."""
+
     def step(content: Array, change: Array) -> tuple[Array, Array]:
         return ((content + change).clip(0, buffer),) * 2
 
-    return jax.lax.scan(step, jax.numpy.zeros(()), net)[1]
+    return jax.lax.scan(step, jnp.zeros(net.shape[1:]), net)[1]
+
+
+@jax.jit
+def flows(
+    amounts: Float[AnyArray, "n *b"], drained: ArrayLike, buffer: ArrayLike, level: ArrayLike = 0.0
+) -> list[Float[Array, "*b"]]:
+    """For each interval, on average: what is lost, what goes unserved, and P(content > level)."""
+
+    def step(sums: tuple, amount: Array) -> tuple[tuple, None]:
+        content, lost, short, above = sums
+        free = content + amount - drained
+        content = free.clip(0, buffer)
+        lost, short = lost + jnp.maximum(free - content, 0), short + jnp.maximum(content - free, 0)
+        return (content, lost, short, above + (content > level)), None
+
+    zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (amounts[0], drained, buffer, level))))
+    _, *sums = jax.lax.scan(step, (zero,) * 4, jnp.asarray(amounts))[0]
+    return [total / len(amounts) for total in sums]
 
 
 def replay(
-    trace: Readable, capacity: ArrayLike, buffer: ArrayLike = math.inf
+    trace: Readable, capacity: ArrayLike | Readable, buffer: ArrayLike = math.inf
 ) -> Float[np.ndarray, " n"]:
-    """The content at the end of each interval, if the trace feeds a buffer that starts empty."""
-    trace, rate = as_trace(trace), checks.as_scalar(capacity, "capacity")
-    size = checks.as_scalar(buffer, "buffer")
-    checks.require_non_negative(rate, "capacity")
+    """The content at the end of each interval, if the trace feeds a buffer that starts empty.
+
+    The capacity is a number, or a trace too. An interval that one trace lacks, both then lack.
+    """
+    trace, size = as_trace(trace), checks.as_scalar(buffer, "buffer")
     checks.require(size, "buffer", lambda b: b >= 0, "0 or more")
-    return np.asarray(_limited((trace.rates - float(rate)) * trace.dt, size))
+    if isinstance(capacity, Trace | str | os.PathLike) or np.size(capacity) > 1:
+        trace, demand = paired(trace, as_trace(capacity))
+        return np.asarray(limited((trace.rates - demand.rates) * trace.dt, size))
+    checks.require_non_negative(rate := checks.as_scalar(capacity, "capacity"), "capacity")
+    return np.asarray(limited((trace.rates - float(rate)) * trace.dt, size))

@@ -3,132 +3,144 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
-import jax
-import numpy as np
-from jaxtyping import Float
-
-from jfluid.laws.simulate import simulate
-from jfluid.laws.stationary import stationary
 from jfluid.models import checks
-from jfluid.models.queue import FluidQueue
-from jfluid.models.source import AnySource, require_source
-from jfluid.traces import diagnostics
+from jfluid.models.queue import FluidQueue, system_of
+from jfluid.models.schedule import Schedule
+from jfluid.models.source import AnySource
+from jfluid.traces import comparison, diagnostics
+from jfluid.traces.comparison import Comparison, Profile
+from jfluid.traces.measured import Measured, measured_of, paired
 from jfluid.traces.reading import Readable, as_trace
-from jfluid.traces.replay import contents
-from jfluid.traces.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Curves = Float[np.ndarray, "loads tails"]
+Row = dict[str, float]
 
-TAILS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3])
-_REPORTED = (3, 6)  # the 0.9 and 0.99 quantiles
-_PATHS = 39  # the least and the most of them hold 95% of traces
-_LONGEST = 100_000
-_LEEWAY = 1.2  # or one of the eight comparisons would often fail by chance
+_PROFILE_LINES = 14
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitReport:
-    """The content's quantiles at several loads. `print` it, or `plot` it."""
+    """A model beside the replayed trace. `print` it, or `plot` it."""
 
-    _trace: Trace
-    _loads: tuple[float, ...]
-    _curves: dict[str, Curves]
+    _measured: Measured
+    _comparison: Comparison
+    _profile: Profile | None
     warnings: tuple[str, ...]
     extrapolated_below: float
     """Below this overflow probability, the trace has too few busy periods to check the model."""
 
     @property
-    def rows(self) -> list[dict[str, float]]:
-        """For each load and quantile: the replay, the model, and the band of its simulations."""
-        return [
-            {"load": load, "quantile": float(1 - TAILS[j])}
-            | {name: float(curve[i, j]) for name, curve in self._curves.items()}
-            for i, load in enumerate(self._loads)
-            for j in _REPORTED
-        ]
+    def rows(self) -> list[Row]:
+        """The replay, the model, and the band of its simulations.
+
+        They are the content for each load and quantile, or a store's shortfall for each size.
+        """
+        return self._comparison.rows()
+
+    @property
+    def profile(self) -> list[Row]:
+        """The mean rates of the trace and of the model, in each segment of a cycle."""
+        return self._profile.rows() if self._profile else []
 
     def __repr__(self) -> str:
         lines = ["".join(f"{key:>12}" for key in self.rows[0])]
         lines += ["".join(f"{value:12.5g}" for value in row.values()) for row in self.rows]
-        return "\n".join(
-            [*lines, caption_of(self), *(f"Warning: {text}" for text in self.warnings)]
-        )
+        return "\n".join([*lines, caption_of(self), *(f"Warning: {w}" for w in self.warnings)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the replay as dots, the model as a line, and its simulations as a band."""
-        from jfluid.laws.plots import axes_or_new
+        """Draw the replay as dots, the model as a line, and its simulations as a band.
 
-        ax = axes_or_new(ax)
-        shown = {k: np.where(v > 0, v, np.nan) for k, v in self._curves.items()}
-        for i, load in enumerate(self._loads):
-            colour = ax.plot(shown["model"][i], TAILS, label=f"load {load:g}")[0].get_color()
-            ax.plot(shown["replay"][i], TAILS, "o", color=colour, markersize=4)
-            low = np.fmax(shown["low"][i], np.nanmin([1e300, *shown["model"].ravel()]) / 3)
-            ax.fill_betweenx(TAILS, low, shown["high"][i], color=colour, alpha=0.12, linewidth=0)
-        ax.axhline(
-            self.extrapolated_below, color="grey", linestyle=":", label="extrapolation below"
-        )
-        ax.set(yscale="log", ylabel="P(content > x)")
-        ax.set_xscale("log" if (self._curves["replay"] > 0).any() else "linear")
-        ax.set_xlabel(f"content x, in units of {self._trace.column}", parse_math=False)
-        ax.set_title("Replay (dots), model (lines) and its simulations (bands)")
-        ax.legend()
-        return ax
+        If there is a cycle, its mean profile is drawn too, on the left of the same space.
+        """
+        from jfluid.traces import report_plots
+
+        return report_plots.draw(self._measured, self._comparison, self._profile, ax)
 
 
 def caption_of(report: FitReport) -> str:
-    """How to read the table."""
-    length = min(len(report._trace.rates), _LONGEST)
-    return (
-        f"low and high are the range of {_PATHS} simulations of {length:,} intervals.\nBelow a "
-        f"probability of {report.extrapolated_below:.1g}, any answer is extrapolation."
-    )
+    """How to read the table, and the profile over the cycle."""
+    measured, compared, profile = report._measured, report._comparison, report._profile
+    lines = [
+        f"low and high are the range of {comparison.PATHS} simulations of {compared.length:,} "
+        "intervals" + (", and model is all of them together." if compared.is_simulated else ".")
+    ]
+    if measured.demand is not None:
+        unit, (size,) = measured.unit, compared.points[compared.points > 0][-1:]
+        lines.append(
+            f"All four are the share of the demand that goes unserved. The last buffer is "
+            f"{unit.show(size)}."
+        )
+    if profile is not None:
+        scale, name = measured.unit.rate(measured.time_unit)
+        rows = profile.rows()[:: -(-len(profile.phases) // _PROFILE_LINES)]
+        lines += [
+            "",
+            f"Mean rates over the cycle, in {name}:",
+            "".join(f"{key:>16}" for key in rows[0]),
+        ]
+        for phase, *rates in (row.values() for row in rows):
+            lines.append(
+                f"{measured.cycle.name(phase):>16}" + "".join(f"{scale * r:16.4g}" for r in rates)
+            )
+        state = "fullest" if measured.demand is None else "emptiest"
+        seen, modelled = (measured.cycle.name(phase) for phase in profile.worst)
+        lines.append(
+            f"The buffer is {state} at {seen} in the replay, and at {modelled} in the model."
+        )
+    return "\n".join(lines)
 
 
-def check_fit(trace: Readable, source: AnySource, load: float = 0.8) -> FitReport:
-    """Set a model beside the replayed trace, at this load and at 0.5, 0.7 and 0.9."""
-    trace, source = as_trace(trace), require_source(source)
+def report_on(measured: Measured, queue: FluidQueue, load: float) -> FitReport:
+    """With no demand, the queue's capacity is 0."""
+    if measured.demand is None and not measured.supply.any():
+        raise ValueError("Every value in the trace is 0, so it has no load.")
+    simulated = comparison.simulations(measured, queue)
+    if measured.demand is None:
+        compared = comparison.of_quantiles(measured, queue, simulated, load)
+    else:
+        compared = comparison.of_shortfalls(measured, queue, simulated)
+    profile = None
+    if measured.cycle.size > 1:
+        profile = comparison.of_profiles(measured, queue, simulated, load)
+    warnings = diagnostics.doubts(measured)
+    if outside := ", ".join(compared.outside()):
+        warnings.append(f"The replay falls outside the band of the model's simulations: {outside}.")
+    seen = diagnostics.seen_down_to(measured, load)
+    return FitReport(measured, compared, profile, tuple(warnings), seen)
+
+
+def check_fit(
+    trace: Readable,
+    source: AnySource | Schedule | FluidQueue,
+    load: float = 0.8,
+    *,
+    demand: Readable | None = None,
+    efficiency: float = 1.0,
+) -> FitReport:
+    """Set a model beside the replayed trace.
+
+    Args:
+        trace: What the model was fitted to; or for a store, its supply.
+        source: What `fit` gave; or with a demand, what `fit_queue` gave.
+        load: The content is compared at this load, and at 0.5, 0.7 and 0.9.
+        demand: With this, it is the unserved share that is compared, for stores of several sizes.
+        efficiency: As for `fit_queue`.
+    """
     checks.require(
         checks.as_scalar(load, "load"), "load", lambda v: (v > 0) & (v < 1), "between 0 and 1"
     )
-    loads, mean = tuple(sorted({0.5, 0.7, 0.9, float(load)})), trace.rates.mean()
-    if not mean > 0:
-        raise ValueError("Every value in the trace is 0, so it has no load.")
-    # With no capacity, the content is the running total of the input.
-    times = trace.dt * np.arange(min(len(trace.rates), _LONGEST) + 1)
-    totals = simulate(FluidQueue(source, 0.0), times, jax.random.key(0), paths=_PATHS)
-    simulated = np.diff(np.asarray(totals), axis=0).T
-
-    def at_load(load: float) -> tuple[np.ndarray, ...]:
-        capacity = mean / load
-        # The trace's load is exact, so each simulation is given that load too.
-        scaled = simulated * (
-            mean * trace.dt / np.maximum(simulated.mean(1, keepdims=True), 1e-300)
-        )
-        band = np.quantile(contents(scaled, capacity * trace.dt), 1 - TAILS, axis=1)
-        replayed = np.quantile(contents(trace.rates * trace.dt, capacity * trace.dt), 1 - TAILS)
-        return (
-            replayed,
-            np.asarray(stationary(FluidQueue(source, capacity)).isf(TAILS)),
-            band.min(1),
-            band.max(1),
-        )
-
-    by_curve = np.swapaxes([*map(at_load, loads)], 0, 1)
-    curves = dict(zip(("replay", "model", "low", "high"), by_curve, strict=True))
-    report = FitReport(trace, loads, curves, (), diagnostics.seen_down_to(trace, load))
-    slack = 0.02 * mean * trace.dt
-    outside = [
-        f"the {row['quantile']:g} quantile at load {row['load']:g}"
-        for row in report.rows
-        if not row["low"] / _LEEWAY - slack <= row["replay"] <= row["high"] * _LEEWAY + slack
-    ]
-    warnings = diagnostics.doubts(trace)
-    if outside:
-        warnings.append(
-            f"The replay falls outside the band of the model's simulations: {', '.join(outside)}."
-        )
-    return dataclasses.replace(report, warnings=tuple(warnings))
+    if isinstance(source, FluidQueue) != (demand is not None):
+        raise ValueError("Give a source and no demand, or the queue of fit_queue and its demand.")
+    is_queue = isinstance(source, FluidQueue)
+    queue = FluidQueue(source.source, source.capacity) if is_queue else FluidQueue(source, 0.0)  # type: ignore[arg-type, union-attr]
+    period = None
+    if (system := system_of(queue)).is_scheduled:
+        if not (timeline := system.timeline()).repeats or timeline.lead:
+            raise ValueError("check_fit takes a schedule only if it repeats.")
+        period = float(timeline.period)
+    supply, use = as_trace(trace), None
+    if demand is not None:
+        supply, use = paired(supply, as_trace(demand))
+    return report_on(measured_of(supply, use, period, efficiency), queue, float(load))

@@ -15,6 +15,7 @@ import pandas as pd
 
 from jfluid.traces import cells
 from jfluid.traces.cells import Column
+from jfluid.traces.trace import Calendar
 
 _HOURS_EAST = {
     -10: "HST", -9: "AKST HDT", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT", -5: "EST CDT",
@@ -50,6 +51,7 @@ _RESPELT = {
     re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$"): r"\1:\2:\3",
     re.compile(r"(?i)(?<=\d[ T])(\d\d?)( ?[ap]m|Z)$"): r"\1:00\2",
 }
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _FEW_OFFSETS = 4  # more are the ends of ranges, as in 00:00-00:15
 
 
@@ -175,19 +177,15 @@ def _settled_days(text: pd.Series, parts: list[_Stamp], name: str, dayfirst: boo
     return whole[0]
 
 
-def _offsets(parts: list[_Stamp], local: Column, name: str) -> Column:
-    """The seconds east of Greenwich. A zone that never changes needs none."""
+def _offsets(parts: list[_Stamp], local: Column, name: str) -> Column | None:
+    """The seconds east of Greenwich. A zone that never changes need not be known."""
     zones = {part.zone for part in parts}
     if len(zones) > _FEW_OFFSETS and all(isinstance(z, int) and z <= 0 for z in zones):
-        return np.zeros(len(parts))
-    if len(zones) == 1:
+        return None
+    if len(zones) == 1 and isinstance(only := parts[0].zone, str) and only.upper() not in ZONES:
         with contextlib.suppress(KeyError, ValueError, OSError, OverflowError):
-            return (
-                _in_region(zoneinfo.ZoneInfo(region), local)
-                if "/" in (region := str(parts[0].zone))
-                else 0 * local
-            )
-        return 0 * local
+            return _in_region(zoneinfo.ZoneInfo(only), local) if "/" in only else None
+        return None
     east = {zone: zone for zone in zones if isinstance(zone, int)} | {"": 0}
     for zone in sorted(map(str, zones - east.keys())):
         if zone.upper() not in ZONES:
@@ -210,21 +208,39 @@ def _in_region(region: zoneinfo.ZoneInfo, local: Column) -> Column:
     )
 
 
-def seconds(column: pd.Series, name: str, dayfirst: bool | None) -> Column:
-    """The stamps of a column, in seconds from the earliest."""
+def _typed(column: pd.Series, name: str) -> Calendar:
+    """Of pandas' own times or durations."""
+    if column.hasnans:
+        raise ValueError(f"{cells.place(column, name, column.isna().argmax())} has no time.")
+    first, second = column.min(), np.timedelta64(1, "s")
+    elapsed = ((column - first) / second).to_numpy(float)
+    if column.dtype.kind == "m":
+        return Calendar(first.total_seconds(), elapsed, None, "time")
+    if column.dt.tz is None:
+        return Calendar(first.timestamp(), elapsed, None, "date")
+    east = (column.dt.tz_localize(None) - column.dt.tz_convert(None)) / second
+    return Calendar(first.timestamp(), elapsed, east.to_numpy(float), "date")
+
+
+def read(column: pd.Series, name: str, dayfirst: bool | None) -> Calendar:
+    """The stamps of a column, from the earliest."""
     if column.dtype.kind in "mM":
-        if column.hasnans:
-            raise ValueError(f"{cells.place(column, name, column.isna().argmax())} has no time.")
-        return ((column - column.min()) / np.timedelta64(1, "s")).to_numpy(float)
+        return _typed(column, name)
     parts = [_parts(stamp[:100]) for stamp in column]
     whole, fraction = np.array([part[1:3] for part in parts], float).T
-    if parts[0].date.strip() or not column.iloc[0]:
+    date, epoch = parts[0].date.strip(), 0
+    if date or not column.iloc[0]:
         whole += np.round(86400 * _settled_days(column, parts, name, dayfirst))
+        epoch = 86400 * _EPOCH * (not re.match(r"\d+ days?", date))
     elif (dated := np.array([bool(p.date.strip()) for p in parts]) | (column == "")).any():
         row = dated.argmax()
         raise ValueError(f"{cells.place(column, name, row)}, {column.iloc[row]!r} is not a time.")
     elif whole.max() <= parts[0].turn:
         whole = _unwrapped(whole, parts[0].turn)
-    whole -= _offsets(parts, whole, name)
+    east = _offsets(parts, whole, name)
+    whole -= 0 if east is None else east
     times = whole - whole.min() + fraction
-    return times - times.min()
+    calendar = Calendar(whole.min() - epoch + times.min(), times - times.min(), east)
+    if epoch and any(_day(date, order, True)[1] for order in ("dmy", "mdy")):
+        return calendar._replace(tells="date")
+    return calendar._replace(tells="time of day" if epoch or not date else "time")

@@ -20,7 +20,7 @@ class Counted(NamedTuple):
     used: np.ndarray
 
 
-def _bins(values: Amounts, count: int) -> Int[np.ndarray, " intervals"]:
+def bins(values: Amounts, count: int) -> Int[np.ndarray, " intervals"]:
     """One-dimensional k-means, which keeps rare peaks apart where quantiles would flatten them."""
     ordered = np.sort(values)
     totals = np.append(0, np.cumsum(ordered))
@@ -50,8 +50,8 @@ def _moving_average(values: Amounts, window: int) -> Amounts:
 
 def count(values: Amounts, window: int) -> Counted:
     """Count the transitions of a trace whose mean is 1. A window of 1 gives no slow bins."""
-    slow = _bins(_moving_average(values, window), SLOW_BINS) if window > 1 else 0
-    state = _bins(values, FAST_BINS) * SLOW_BINS + slow
+    slow = bins(_moving_average(values, window), SLOW_BINS) if window > 1 else 0
+    state = bins(values, FAST_BINS) * SLOW_BINS + slow
     # Closing the trace into a ring makes the chain irreducible, with the trace's own shares.
     pairs = np.bincount(state * STATES + np.roll(state, -1), minlength=STATES**2).reshape(
         STATES, -1
@@ -68,3 +68,11 @@ def count(values: Amounts, window: int) -> Counted:
     both = 2 * share * centred @ np.linalg.solve(np.eye(STATES) - steps + share, centred)
     speed = both / max(both - share @ centred**2, both / 4) if both > 1e-18 else 1.0
     return Counted(speed * steps * (1 - np.eye(STATES)), rates, used)
+
+
+def memory(values: Amounts) -> float:
+    """The integrated autocorrelation time, in intervals."""
+    spectrum = np.fft.rfft(values - values.mean(), 2 * len(values))
+    covariance = np.fft.irfft(abs(spectrum) ** 2)[: len(values)]
+    correlation = covariance / (covariance[0] or 1.0)
+    return 2 * correlation[: np.argmax(correlation < 0.02)].sum() - 1

@@ -1,0 +1,124 @@
+"""What a queue was given and what it could drain, interval by interval."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfluid.models import checks
+from jfluid.traces import units
+from jfluid.traces.cycle import Cycle, Indices, Period, cycle_of
+from jfluid.traces.trace import Calendar, Trace, calendar_of
+from jfluid.traces.units import Unit
+
+Series = Float[np.ndarray, " intervals"]
+
+
+class Measured(NamedTuple):
+    """Rates. A lone trace is all supply, and its capacity is yet to be chosen."""
+
+    supply: Series
+    demand: Series | None
+    dt: float
+    cycle: Cycle
+    time_unit: str = "row"
+    unit: Unit = Unit("")
+
+    @property
+    def net(self) -> Series:
+        return self.supply if self.demand is None else self.supply - self.demand
+
+    @property
+    def columns(self) -> Float[np.ndarray, "intervals columns"]:
+        return np.stack([a for a in (self.supply, self.demand) if a is not None], 1)
+
+    @property
+    def signs(self) -> Float[np.ndarray, " columns"]:
+        """Of the columns, in the net rate."""
+        return np.array([1.0] if self.demand is None else [1.0, -1.0])
+
+    def in_usual_unit(self) -> "Measured":
+        """With amounts in kWh, say, and not in kW × s."""
+        factor, demand = self.unit.usual[0], self.demand
+        return self._replace(
+            supply=factor * self.supply,
+            demand=None if demand is None else factor * demand,
+            unit=self.unit._replace(seconds=self.unit.seconds / factor),
+        )
+
+
+def measured_of(
+    supply: Trace, demand: Trace | None, period: Period, efficiency: float = 1.0
+) -> Measured:
+    """The traces must have been `paired`. A surplus is cut to the share that reaches the store."""
+    about = supply.dt, cycle_of(supply, period), supply.time_unit, units.unit_of(supply)
+    share = checks.as_scalar(efficiency, "efficiency")
+    checks.require(share, "efficiency", lambda e: (e > 0) & (e <= 1), "above 0 and at most 1")
+    if demand is None:
+        if share != 1:
+            raise ValueError("efficiency is the share of a surplus, so it needs a demand.")
+        return Measured(supply.rates, None, *about)
+    if not demand.rates.any():
+        raise ValueError(f"Every value of the demand, {demand.column!r}, is 0.")
+    wasted = (1 - float(share)) * np.maximum(supply.rates - demand.rates, 0)
+    return Measured(supply.rates - wasted, demand.rates, *about)
+
+
+def paired(supply: Trace, demand: Trace) -> tuple[Trace, Trace]:
+    """The intervals that both traces have."""
+    names = f"{supply.column!r} and {demand.column!r}"
+    if supply.time_unit != demand.time_unit or abs(supply.dt / demand.dt - 1) > 1e-3:
+        raise ValueError(
+            f"{names} must have intervals of one length, but have {supply.dt:g} "
+            f"{supply.time_unit} and {demand.dt:g} {demand.time_unit}. Merge the shorter with bin=."
+        )
+    units.require_same(supply.column, demand.column)
+    own, other = calendar_of(supply), calendar_of(demand)
+    if "order" in (own.tells, other.tells) and (own.tells != other.tells or _is_whole(own, other)):
+        if len(supply.rates) != len(demand.rates):
+            raise ValueError(
+                f"{names} have {len(supply.rates):,} and {len(demand.rates):,} intervals, and no "
+                "times by which to match them."
+            )
+        timed = supply if own.tells != "order" else demand
+        return tuple(dataclasses.replace(t, _calendar=calendar_of(timed)) for t in (supply, demand))  # type: ignore[return-value]
+    is_local = own.east is None or other.east is None
+    rows = _matched(*(c.since(own.origin, is_local) / supply.dt for c in (own, other)))
+    if len(rows[0]) < 2:
+        raise ValueError(f"{names} share {len(rows[0])} intervals: their times do not overlap.")
+    return _kept(supply, rows[0], demand.column), _kept(demand, rows[1], supply.column)
+
+
+def _is_whole(*calendars: Calendar) -> bool:
+    """Whether no row is missing."""
+    return all(
+        np.ptp(np.diff(c.elapsed, prepend=-c.elapsed[1])) < 1e-6 * c.elapsed[1] for c in calendars
+    )
+
+
+def _matched(own: Series, other: Series) -> tuple[Indices, Indices]:
+    """The rows that start together, to within half an interval. Repeats pair off in order."""
+    if len(own) == len(other) and (abs(own - other) < 0.5).all():
+        return np.arange(len(own)), np.arange(len(own))
+    marks = np.unique(own)
+    nearest = np.searchsorted((marks[1:] + marks[:-1]) / 2, other)
+    places = np.searchsorted(marks, own), np.where(abs(marks[nearest] - other) <= 0.5, nearest, -1)
+
+    def keys(place: Indices) -> Indices:
+        order = np.argsort(place, kind="stable")
+        repeat = np.empty_like(place)
+        repeat[order] = np.arange(len(place)) - np.searchsorted(place[order], place[order])
+        return place * (len(own) + len(other)) + repeat
+
+    _, first, second = np.intersect1d(keys(places[0]), keys(places[1]), return_indices=True)
+    return np.sort(first), second[np.argsort(first)]
+
+
+def _kept(trace: Trace, rows: Indices, other: str) -> Trace:
+    calendar, lost = calendar_of(trace), len(trace.rates) - len(rows)
+    note = (f"{lost:,} intervals that {other!r} lacks were left out.",) * bool(lost)
+    calendar = calendar.at(calendar.elapsed[rows])
+    return dataclasses.replace(
+        trace, rates=trace.rates[rows], notes=trace.notes + note, _calendar=calendar
+    )

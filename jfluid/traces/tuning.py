@@ -1,0 +1,174 @@
+"""Tuning a layered model, so that its simulations queue as the trace does.
+
+First the swing of each layer is scaled, on paths that follow the trace's own seasons. Then the pace
+of the seasons is chosen: real ones end on time, and a chain's may last any time. The solver would
+take longer to compile than all this takes. Amounts are in units of the mean of one interval.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+from jfluid.traces import replay
+from jfluid.traces.layers import Labels, Layered, generators_of, means_by
+from jfluid.traces.measured import Measured, Series
+from jfluid.traces.refinement import LOADS
+
+Paths = Float[np.ndarray, "intervals paths"]
+
+_SIMULATED = 400_000  # intervals, over all paths
+_LOOKS = 2  # at the chain, in each interval
+_TAILS = np.array([0.1, 0.01])
+_SHARES = 3.0 ** np.arange(-3, 1)  # of the replay's 0.9 quantile, which give a link's buffers
+_STORES = 2.0 ** np.arange(-3, 3)  # in spells of demand
+_SEASONAL_STORES = 3.0 ** np.arange(1, 5)
+_FAINT = 3e-4  # of the mean, below which a flow is too rare to match
+_CLOSE = 0.05  # the logarithm of an error factor, beyond which an error weighs less than its square
+# Any trace has spells by chance. If those are all, the spells must be free to fade.
+_GAINS, _PRIOR = np.log([[0.6, 0.1, 0.6], [1.6, 1.6, 1.6]]), np.array([0.4, 0.05, 0.2])
+_LAGS, _FEWEST_SUMS = 4.0 ** np.arange(-2, 2), 24  # in spells; in the trace
+_PACES = 2.0 ** np.linspace(0, 3, 10)
+_SPELLS, _SEASONS = 2**17, 2000  # simulated, for the pace
+_HOPEFUL = 3.0  # the weight of an error on the hopeful side
+_HASTE = 0.05  # that of the pace itself, so that it stays as counted if it does not matter
+
+
+class _Trials(NamedTuple):
+    """The queues on which a model is set beside the trace."""
+
+    drains: Float[np.ndarray, " loads"]
+    buffers: Float[np.ndarray, "loads buffers"]
+    is_store: bool
+
+    def logs(self, amounts: Paths) -> np.ndarray:
+        """Of a store's shortfalls; or of a link's losses, and its quantiles with no limit."""
+        lost, short, _ = replay.flows(amounts[..., None, None], self.drains[:, None], self.buffers)
+        if self.is_store:
+            return np.log(np.mean(short, 0) + 10 * _FAINT).ravel()
+        unlimited = (replay.contents(amounts.T, drain)[:, ::3] for drain in self.drains)
+        levels = np.array([np.quantile(content, 1 - _TAILS) for content in unlimited])
+        return np.log(np.append(np.mean(lost, 0) + _FAINT, levels + 0.1))
+
+
+def _trials(net: Series, stores: np.ndarray | None) -> _Trials:
+    if stores is not None:
+        return _Trials(np.zeros(1), stores[None], True)
+    drains = net.mean() / LOADS[::2]
+    levels = [np.quantile(replay.contents(net, drain), 0.9) for drain in drains]
+    return _Trials(drains, np.outer(levels, _SHARES), False)
+
+
+@jax.jit
+def _walk(
+    steps: Float[Array, "segments inner inner"], segment: Array, uniform: Array, first: Array
+) -> Int[Array, "looks paths"]:
+    cumulative = jnp.cumsum(steps, 2)[..., :-1]
+
+    def look(state: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (cumulative[drawn[0], state] < drawn[1][:, None]).sum(1), state
+
+    return jax.lax.scan(look, first, (segment, uniform))[1]
+
+
+def _inner_paths(model: Layered, segment: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The inner states, on (intervals, looks, paths)."""
+    paths, shares = -(-_SIMULATED // len(segment)), model.occupancy[segment[0]]
+    steps = expm(generators_of(model.moves) / _LOOKS)
+    uniform, first = (
+        rng.random((_LOOKS * len(segment), paths)),
+        rng.choice(len(shares), paths, p=shares),
+    )
+    return np.asarray(_walk(steps, segment.repeat(_LOOKS), uniform, first)).reshape(
+        -1, _LOOKS, paths
+    )
+
+
+def _season_path(model: Layered, rng: np.random.Generator) -> tuple[np.ndarray, Series]:
+    """The seasons in turn, and when each ends. Stratified lengths make their shares exact."""
+    exits, seasons = model.seasons.sum(1), [0]
+    cumulative = np.cumsum(model.seasons, 1) / exits[:, None]
+    for uniform in rng.random(_SEASONS - 1):
+        seasons.append(int(np.searchsorted(cumulative[seasons[-1], :-1], uniform, "right")))
+    order, lengths = np.array(seasons), np.zeros(_SEASONS)
+    for season, visits in enumerate(np.bincount(order)):
+        each = -np.log((rng.permutation(visits) + 0.5) / max(visits, 1))
+        lengths[order == season] = each * model.shares[season] / max(each.sum(), 1e-300)
+    return order, np.cumsum(lengths) * _SEASONS / (model.shares @ exits)
+
+
+def _by_spells(amounts: np.ndarray, window: int) -> np.ndarray:
+    whole = len(amounts) // window * window
+    return amounts[:whole].reshape(-1, window, *amounts.shape[1:]).mean(1)
+
+
+def _spreads(rest: Paths, window: int) -> np.ndarray:
+    """The logarithms of the spread of sums, which sets the tail beyond the replay's reach."""
+    totals, lags = np.cumsum(rest, 0), np.ceil(window * _LAGS).astype(int)
+    lags = lags[lags <= max(len(rest) // _FEWEST_SUMS, lags[0])]
+    return np.log([(totals[lag:] - totals[:-lag]).std() + 1e-3 for lag in lags])
+
+
+def _pace(
+    model: Layered,
+    spells: Float[np.ndarray, "seasons spells"],
+    seen: Series,
+    window: int,
+    is_store: bool,
+    rng: np.random.Generator,
+) -> float:
+    """`spells` are the mean amounts of simulated spells, if each season lasted for ever."""
+    trials = _trials(seen, _SEASONAL_STORES if is_store else None)
+    wanted, (order, ends) = trials.logs(seen[:, None]), _season_path(model, rng)
+    spell = np.arange(_SPELLS)
+
+    def mismatch(pace: float) -> float:
+        season = order[np.searchsorted(ends, (spell + 0.5) * window * pace % ends[-1])]
+        amounts = spells[season, spell % spells.shape[1]]
+        misses = trials.logs(amounts[:, None] + seen.mean() - amounts.mean()) - wanted
+        return float((np.where(misses < 0, -_HOPEFUL, 1) * misses).sum() + _HASTE * np.log(pace))
+
+    return min(_PACES, key=mismatch)
+
+
+def tune(measured: Measured, labels: Labels, model: Layered) -> tuple[Layered, np.ndarray]:
+    """The model with its seasons' pace, and the gains of its layers."""
+    rng, is_store = np.random.default_rng(0), measured.demand is not None
+    unit, signs = measured.columns[:, -1].mean(), measured.signs
+    seen, inner = measured.net / unit, _inner_paths(model, labels.segment, rng)
+    trials = _trials(seen, labels.window * _STORES if is_store else None)
+    wanted = trials.logs(seen[:, None])
+    cell = labels.segment * len(model.seasons) + labels.season
+    usual = means_by(cell, seen)[cell, None]
+    wanted_spreads = _spreads(seen[:, None] - usual, labels.window)
+    segment, season = labels.segment[:, None, None], labels.season[:, None, None]
+
+    def misses(logs: np.ndarray) -> np.ndarray:
+        amounts = (model.rates(np.exp(logs)) @ signs / unit)[segment, season, inner].mean(1)
+        # The trace's load is exact, so each path is given that load too.
+        amounts += seen.mean() - amounts.mean(0)
+        spreads = _spreads(amounts - usual, labels.window) - wanted_spreads
+        return np.concatenate([trials.logs(amounts) - wanted, spreads, _PRIOR * logs])
+
+    best = least_squares(
+        misses,
+        np.full(3, 0.02),
+        bounds=tuple(_GAINS),
+        loss="soft_l1",
+        f_scale=_CLOSE,
+        ftol=1e-2,
+        max_nfev=8,
+        jac=lambda x: (np.array([misses(x + h) for h in 0.02 * np.eye(3)]) - misses(x)).T / 0.02,
+    )
+    gains = np.exp(best.x)
+    if len(model.seasons) > 1:
+        net = model.rates(gains) @ signs / unit
+        each = (net[segment, s, inner].mean(1) for s in range(len(model.seasons)))
+        spells = np.array([_by_spells(a, labels.window).T.ravel() for a in each])
+        pace = _pace(model, spells, _by_spells(seen, labels.window), labels.window, is_store, rng)
+        model = model._replace(seasons=pace * model.seasons)
+    return model, gains

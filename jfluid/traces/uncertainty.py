@@ -1,0 +1,181 @@
+"""How far a size may be off because the trace is finite: a bootstrap over blocks of it.
+
+Each resampled trace is sized by replay, as far into the tail as that can see. From there on, the
+decay rate of a model that is counted from the same blocks takes over. The spread of those sizes
+is then laid around the model's.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.linalg import expm
+from scipy.optimize import brentq
+
+from jfluid.numerics.arrays import Reals
+from jfluid.traces import layers, replay
+from jfluid.traces.cycle import DAY
+from jfluid.traces.layers import Layered
+from jfluid.traces.measured import Measured
+
+CONFIDENCE = 0.9
+_RESAMPLES, _BLOCKS, _YEARLY_BLOCKS = 79, 16, 36
+_YEAR = 365.25 * DAY
+_WIDER = 1.15  # so few blocks understate their own spread, as Student's t does a normal's
+_REACH = {"overflow": 2e-2, "loss": 2e-3, "shortfall": 2e-3}
+_HALVINGS, _RANGE = 22, 1e-8
+
+Each = Float[np.ndarray, " traces"]
+
+
+class Wanted(NamedTuple):
+    """A long-run target, and either the capacity or the buffer. The other is to be found."""
+
+    measure: str
+    target: float
+    capacity: float | None  # on top of the trace's own demand
+    buffer: float | None = None
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    replay: float  # the size that the trace itself would have needed
+
+
+def _replayed(amounts: np.ndarray, measure: str, drain: Reals, buffer: Each, whole: Reals) -> Each:
+    """A measure of traces that start empty. `whole` is the mean amount of which it is a share."""
+    is_share = measure != "overflow"
+    lost, short, above = replay.flows(
+        amounts, drain, buffer if is_share else buffer * 0 + np.inf, buffer
+    )
+    return np.asarray({"loss": lost / whole, "shortfall": short / whole}.get(measure, above))
+
+
+def curve(measured: Measured, measure: str, capacity: float, buffers: Each) -> Each:
+    """The measure of the replayed trace in each buffer."""
+    drained = capacity + measured.supply.mean() - measured.net.mean()
+    whole = measured.dt * (drained if measure == "shortfall" else measured.supply.mean())
+    return _replayed(measured.dt * measured.net, measure, measured.dt * capacity, buffers, whole)
+
+
+def _least(meets: Callable[[Each], np.ndarray], most: Each) -> Each:
+    """By bisection on the logarithm; inf if not even `most` will do."""
+    low, high = _RANGE * most, most
+    for _ in range(_HALVINGS):
+        is_met = meets(middle := np.sqrt(low * high))
+        low, high = np.where(is_met, low, middle), np.where(is_met, middle, high)
+    return np.select([meets(0 * most), meets(most)], [0.0, high], np.inf)
+
+
+def _resampled(measured: Measured, has_seasons: bool) -> Int[np.ndarray, "intervals traces"]:
+    """The rows of the trace, twice; and then of others, made of blocks of whole cycles.
+
+    A year has one of each season, so there a block comes from about its own time of the year.
+    """
+    slots, rng = measured.cycle.slots, np.random.default_rng(0)
+    rows, cycle = len(slots), round(measured.cycle.period / measured.dt)
+    year = _YEAR / measured.dt
+    is_yearly = has_seasons and measured.time_unit == "s" and rows > 0.9 * year
+    length = cycle * max(int((year / _YEARLY_BLOCKS if is_yearly else rows / _BLOCKS) / cycle), 1)
+    every, blocks = np.flatnonzero(slots == slots[0]), []
+    for start in range(0, rows, length):
+        apart = abs((every - start + year / 2) % year - year / 2)
+        near = every[apart <= max(year / 12, apart.min())] if is_yearly else every
+        blocks.append(rng.choice(near, _RESAMPLES) + np.arange(length)[:, None])
+    return np.column_stack([np.arange(rows), np.arange(rows), np.concatenate(blocks)[:rows] % rows])
+
+
+def _bandwidth(model: Layered, weights: np.ndarray, theta: float) -> float:
+    """The effective bandwidth of a weighted sum of the columns: the growth of E e^{θ sum} / θ."""
+    rates = (model.rates(np.ones(3)) @ weights).reshape(len(model.durations), -1)
+    top = rates.max(1, keepdims=True)
+    tilted = layers.generators_of(model.jumps()) + theta * (rates - top)[..., None] * np.eye(
+        rates.shape[1]
+    )
+    product, log = np.eye(rates.shape[1]), theta * top[:, 0] @ model.durations
+    for step in expm(tilted * model.durations[:, None, None]):
+        product = product @ step
+        log += math.log(scale := product.max() + 1e-300)
+        product /= scale
+    radius = abs(np.linalg.eigvals(product)).max() + 1e-300
+    return (log + math.log(radius)) / (theta * model.durations.sum())
+
+
+def _decay(model: Layered, weights: np.ndarray, drain: float, near: float) -> float:
+    """The θ at which the effective bandwidth is the drain."""
+
+    def excess(log: float) -> float:
+        return _bandwidth(model, weights, near * math.exp(log)) - drain
+
+    for reach in (0.7, 4.0, 12.0):
+        if (is_stable := excess(-reach) < 0) and excess(reach) > 0:
+            return near * math.exp(brentq(excess, -reach, reach, xtol=0.02))
+    return math.inf if is_stable else 1e-300
+
+
+def _by_replay(
+    amounts: Float[np.ndarray, "intervals traces"], given: Each, wanted: Wanted
+) -> tuple[Each, Each]:
+    """The sizes as deep as a replay sees, and the factors by which the measure has yet to fall.
+
+    The first trace is sized for the target itself. `wanted` is in units of one interval.
+    """
+    (measure, target, capacity, buffer), mean = wanted, amounts.mean(0)
+    drain = capacity or 0.0
+    whole = (given - mean + drain if measure == "shortfall" else given) + 1e-300
+    surplus = (mean - drain) * (buffer is None)
+    floor = np.maximum(-surplus if measure == "shortfall" else surplus, 0) / whole
+    floor = 1.0 * (floor > 0) if measure == "overflow" else floor
+    floor[0] = 0
+    seen = np.append(target, np.maximum(target, floor[1:] + _REACH[measure]))
+
+    def reached(size: Each) -> Each:
+        if buffer is None:
+            return _replayed(amounts, measure, drain, size, whole)
+        return _replayed(amounts, measure, size, np.full(len(size), buffer), whole)
+
+    most = abs(amounts - drain).sum(0) if buffer is None else amounts.max(0)
+    sizes = _least(lambda size: reached(size) <= seen, 1.001 * most + 1e-300)
+    is_possible = (target > floor) & (sizes < np.inf)
+    left = (reached(np.where(is_possible, sizes, 0)) - floor) / np.where(
+        is_possible, target - floor, np.inf
+    )
+    return np.where(is_possible, sizes, np.inf), np.maximum(left, 1)
+
+
+def _sizes(measured: Measured, wanted: Wanted) -> tuple[Each, bool]:
+    """Of the plain replay, of the trace, and of each other; and whether replay saw that far."""
+    labels, dt, buffer = layers.labels_of(measured), measured.dt, wanted.buffer
+    rows, drain = _resampled(measured, labels.season.any()), dt * (wanted.capacity or 0.0)
+    amounts, given = dt * measured.net[rows], dt * measured.supply[rows].mean(0)
+    sizes, left = _by_replay(amounts, given, wanted._replace(capacity=drain))
+    signs, theta = dt * measured.signs, 0.03 / (amounts[:, 0].std() + 1e-300)
+    for i in np.flatnonzero(left > 1):
+        model = layers.count(measured, labels, np.bincount(rows[:, i], minlength=len(rows)))
+        if buffer is None:
+            side = -1 if amounts[:, i].mean() > drain else 1
+            decay = _decay(model, side * signs, side * drain, theta)
+            theta = decay if i == 1 and 1e-300 < decay < np.inf else theta
+            sizes[i] += math.log(left[i]) / decay
+        else:  # a probability p in a buffer b takes the effective bandwidth at θ = −log p / b
+            thetas = -np.log([left[i] * wanted.target, wanted.target]) / max(
+                buffer, 1e-3 * given[i]
+            )
+            sizes[i] += np.diff([_bandwidth(model, signs, theta) for theta in thetas])[0]
+    return sizes / (1 if buffer is None else dt), left[1] == 1
+
+
+def range_around(size: float, measured: Measured, wanted: Wanted) -> Range:
+    """A range that holds the true size with the `CONFIDENCE`, if the future is like the trace."""
+    (plain, own, *others), is_seen = _sizes(measured, wanted)
+    tail = (1 - CONFIDENCE) / 2
+    low, middle, high = np.quantile(others, [tail, 0.5, 1 - tail], method="nearest")
+    ends = sorted([size, own if is_seen else size])
+    if not 0 < middle < np.inf:
+        return Range(*map(float, (min(ends[0], low), max(ends[1], high), plain)))
+    # Blocks cannot show a stretch worse than the trace's worst, so the top is never the nearer.
+    down, up = low / middle, max(high / middle, middle / low if low else 0)
+    return Range(*map(float, (ends[0] * down**_WIDER, ends[1] * up**_WIDER, plain)))
