@@ -39,7 +39,7 @@ CASES = {  # source, demand, period, intervals, and what is wanted
 def simulated(source, intervals, trials):
     """With no capacity, the content is the running total. One key gives one path of the chain."""
     times = np.arange(intervals + 1.0)
-    totals = jf.simulate(jf.FluidQueue(source, 0.0), times, jax.random.key(1), paths=trials)
+    totals = jf.simulate(jf.FluidQueue(source, 0.0), times, jax.random.key(2), paths=trials)
     return [jf.read_trace(amounts, counter=False) for amounts in np.diff(totals, axis=0).T]
 
 

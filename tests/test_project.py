@@ -49,7 +49,10 @@ def test_commands_and_model_file_in_the_manual(tmp_path):
         assert model_file.queue_of(model_file.read(tmp_path / "model.toml")).buffer == 20
 
 
-@pytest.mark.parametrize("name", ["tour", "dimensioning", "trace_to_battery"])
+@pytest.mark.parametrize(
+    "name", ["tour", "dimensioning", pytest.param("trace_to_battery", marks=pytest.mark.slow)]
+)
+@pytest.mark.filterwarnings("ignore:The trace has seasons")
 def test_notebooks(name):
     folder = ROOT / "experiments" / "notebooks"
     cells = json.loads((folder / f"{name}.ipynb").read_text("utf-8"))["cells"]

@@ -90,9 +90,9 @@ def _read(
     path: Path, choice: Choice, reading: dict, fitting: Fitting
 ) -> tuple[Trace, Trace | None]:
     columns = [choice.column] + [fitting.demand] * (fitting.demand is not None)
-    trace, *others = read_together(path, columns, choice, **reading)
-    if fitting.needs_format_2 and units.is_power(trace) and not reading["rate"]:
-        return _read(path, choice, reading | {"rate": True}, fitting)
+    trace, *others = read_together(
+        path, columns, choice, **reading, watts_are_rates=fitting.needs_format_2
+    )
     if others and others[0].column == trace.column:
         raise ValueError(f"{trace.column!r} is both the supply and the demand: see --column.")
     return paired(trace, others[0]) if others else (trace, None)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jfluid.traces.cells import Column, Exact
-from jfluid.traces.intervals import Rows, in_order, require_few_bins, usual_step
+from jfluid.traces.intervals import Intervals, in_order, require_few_bins, usual_step
 
 _FEWEST_RISES = 8  # amounts in a random order rise so often, and never fall, once in 360,000 times
 _RARELY, _DAILY = 0.05, 0.125  # the shares of its moves that are falls, with daily restarts or not
@@ -74,7 +74,7 @@ def amounts(
     dt: float | None,
     width: float | None,
     notes: list[str],
-) -> Rows:
+) -> Intervals:
     """The amount in each of equal intervals, or NaN where it is not known."""
     notes.append(f"Column {name!r} was read as a running total.")
     if times is not None:
@@ -105,7 +105,7 @@ def amounts(
                 f"Gaps left out: {in_gap.sum():,}, with {np.nansum(each[in_gap]):g} in all."
             )
         starts = places[:-1][~in_gap] * ((dt or 1.0) if times is None else 1.0)
-        return Rows(starts, each[~in_gap], (dt or 1.0) if times is None else step)
+        return Intervals(starts, each[~in_gap], (dt or 1.0) if times is None else step)
     if width is None:
         raise ValueError(
             "The readings are uneven. Give the intervals' length in seconds with --bin."
@@ -119,4 +119,4 @@ def amounts(
         for a in (np.nan_to_num(each), np.isnan(each))
     )
     each = np.where(np.diff(unknown) > 0, np.nan, np.maximum(np.diff(total), 0))
-    return Rows(edges[:-1], each, width)
+    return Intervals(edges[:-1], each, width)

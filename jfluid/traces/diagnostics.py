@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jfluid.traces import layers
-from jfluid.traces.cycle import DAY, NAMED
+from jfluid.traces.cycle import DAY, NAMED, WEEK
 from jfluid.traces.measured import Measured
 from jfluid.traces.replay import contents
 from jfluid.traces.states import Amounts, memory
@@ -14,6 +14,7 @@ from jfluid.traces.states import Amounts, memory
 _FEWEST_ROWS, _FEWEST_MEMORIES = 500, 40
 _FEWEST_EXCURSIONS = 10
 _MATTERS = 0.1  # of what a cycle moves in and out; a smaller buffer sees it as a steady level
+_WEEKLY = 0.1  # of the variance
 _SEASON = 120 * DAY  # a trace this long can show one
 
 
@@ -75,10 +76,33 @@ def _cycle_in(values: Amounts, measured: Measured) -> _Found | None:
         laps = measured.cycle.period / (period * measured.dt)
         if measured.cycle.size > 1 and abs(laps - max(round(laps), 1)) < 1e-3:
             continue  # the model has it, and what is left is its change with the seasons
-        count = min(round(period), 336)
-        place = (_elapsed(measured) * (count / period) + 1e-9).astype(int) % count
-        return _Found(layers.means_by(place, values)[place], name, option)
-    return None
+        return _Found(_profile(values, period, measured), name, option)
+    return _week_in(values, measured)
+
+
+def _profile(
+    values: Amounts, period: float, measured: Measured, weights: Amounts | None = None
+) -> Amounts:
+    count = min(round(period), 336)
+    place = (_elapsed(measured) * (count / period) + 1e-9).astype(int) % count
+    return np.nan_to_num(layers.means_by(place, values, 0, weights))[place]
+
+
+def _week_in(values: Amounts, measured: Measured) -> _Found | None:
+    """A weekend with its own shape spreads over many lines, so odd and even weeks are compared."""
+    week = WEEK / measured.dt
+    if (
+        measured.time_unit != "s"
+        or not 7 <= week <= len(values) / 4
+        or measured.cycle.period % WEEK == 0
+    ):
+        return None
+    is_odd = _elapsed(measured) // week % 2
+    odd, even = (_profile(values, week, measured, w) for w in (is_odd, 1 - is_odd))
+    shared = np.cov(odd, even)[0, 1]
+    if shared <= max(_WEEKLY * values.var(), np.var(odd - even)):
+        return None
+    return _Found(_profile(values, week, measured), f"a week ({WEEK:,.0f} s)", "week")
 
 
 def _lacked_cycle(rest: Amounts, measured: Measured) -> str | None:

@@ -10,7 +10,7 @@ from jfluid.traces.table import MAX_ROWS
 _JITTER = 0.2  # of an interval
 
 
-class Rows(NamedTuple):
+class Intervals(NamedTuple):
     """Equal intervals. A missing value is NaN."""
 
     starts: Column
@@ -52,7 +52,7 @@ def require_few_bins(times: Column, width: float) -> None:
         )
 
 
-def _events(times: Column, sizes: Column, width: float | None, notes: list[str]) -> Rows:
+def _events(times: Column, sizes: Column, width: float | None, notes: list[str]) -> Intervals:
     if width is None:
         raise ValueError(
             "The rows look like events: uneven stamps, or no values. Give a bin "
@@ -66,7 +66,7 @@ def _events(times: Column, sizes: Column, width: float | None, notes: list[str])
     )
     if missing := int(np.isnan(sizes).sum()):
         notes.append(f"{missing:,} missing sizes count as 0.")
-    return Rows(times[0] + width * np.arange(len(amounts)), amounts / width, width)
+    return Intervals(times[0] + width * np.arange(len(amounts)), amounts / width, width)
 
 
 def to_rates(
@@ -77,7 +77,7 @@ def to_rates(
     is_rate: bool,
     are_events: bool | None,
     notes: list[str],
-) -> tuple[Rows, float | None]:
+) -> tuple[Intervals, float | None]:
     """The rates, and the interval of the rows, which are in order. What is done goes to `notes`.
 
     Rows that share a stamp, as after a change of the clock, are kept as successive intervals.
@@ -86,7 +86,7 @@ def to_rates(
         if are_events:
             raise ValueError("Events need a column of time stamps: name it with --time-column.")
         dt = dt or 1.0
-        return merged(Rows(dt * np.arange(len(values)), values, dt), width, is_rate, notes), dt
+        return merged(Intervals(dt * np.arange(len(values)), values, dt), width, is_rate, notes), dt
     steps = np.diff(times)
     dt = None if are_events else dt or usual_step(steps)
     if dt is None and are_events is False and steps.any():
@@ -100,10 +100,10 @@ def to_rates(
         )
     if repeated := int((steps == 0).sum()):
         notes.append(f"{repeated:,} repeated stamps were kept, as successive intervals.")
-    return merged(Rows(times, values, dt), width, is_rate, notes), dt
+    return merged(Intervals(times, values, dt), width, is_rate, notes), dt
 
 
-def merged(rows: Rows, width: float | None, is_rate: bool, notes: list[str]) -> Rows:
+def merged(rows: Intervals, width: float | None, is_rate: bool, notes: list[str]) -> Intervals:
     """The rates, in bins of this width.
 
     Gaps and missing values are left out, which joins their neighbours and invents nothing.
@@ -129,4 +129,4 @@ def merged(rows: Rows, width: float | None, is_rate: bool, notes: list[str]) -> 
         starts, rates = starts[:whole:count], rates[:whole].reshape(-1, count).mean(1)
     if len(rates) < 2:
         raise ValueError(f"A trace needs at least two intervals with values, but has {len(rates)}.")
-    return Rows(starts, rates, width or dt)
+    return Intervals(starts, rates, width or dt)

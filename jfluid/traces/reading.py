@@ -10,6 +10,7 @@ import numpy as np
 
 from jfluid.models import checks
 from jfluid.support import files
+from jfluid.traces import units
 from jfluid.traces.trace import Calendar, Trace
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ def read_together(
     bin: float | None,
     rate: bool,
     sheet: str | None,
+    watts_are_rates: bool = False,
 ) -> list[Trace]:
     """Several columns of one table. A row that lacks one of them lacks all."""
     from jfluid.traces import measurements
@@ -97,13 +99,17 @@ def read_together(
     if len(series) > 1 and len({len(one.values) for one in series}) == 1:
         is_missing = np.any([one.values != one.values for one in series], 0)
         series = [one._replace(values=np.where(is_missing, np.nan, one.values)) for one in series]
-    return [_trace_of(one, choices[0], bin, rate) for one in series]
+    traces = [_trace_of(one, choices[0], bin, rate) for one in series]
+    if watts_are_rates and not rate and units.is_power(traces[0]):
+        return [_trace_of(one, choices[0], bin, True) for one in series]
+    return traces
 
 
 def _trace_of(series: "Measurements", choice: "Choice", width: float | None, rate: bool) -> Trace:
     from jfluid.traces import counters, intervals
 
-    (name, calendar, values, notes), dt, events = series, choice.dt, choice.events
+    (name, calendar, values, _), notes = series, list(series.notes)
+    dt, events = choice.dt, choice.events
     times = None if calendar is None else calendar.elapsed
     unit = "row" if times is None and dt is None else "s"
     if name is None:

@@ -15,8 +15,6 @@ from jfluid.traces.reading import Readable, as_trace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Row = dict[str, float]
-
 _PROFILE_LINES = 14
 
 
@@ -32,7 +30,7 @@ class FitReport:
     """Below this overflow probability, the trace has too few busy periods to check the model."""
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[dict[str, float]]:
         """The replay, the model, and the band of its simulations.
 
         They are the content for each load and quantile, or a store's shortfall for each size.
@@ -40,7 +38,7 @@ class FitReport:
         return self._comparison.rows()
 
     @property
-    def profile(self) -> list[Row]:
+    def profile(self) -> list[dict[str, float]]:
         """The mean rates of the trace and of the model, in each segment of a cycle."""
         return self._profile.rows() if self._profile else []
 

@@ -2,7 +2,7 @@
 
 Each resampled trace is sized by replay, as far into the tail as that can see. From there on, the
 decay rate of a model that is counted from the same blocks takes over. The spread of those sizes
-is then laid around the model's.
+is then laid around the model's size and the trace's own, so it also covers a misfit.
 """
 
 import math
@@ -39,7 +39,7 @@ class Wanted(NamedTuple):
     buffer: float | None = None
 
 
-class Range(NamedTuple):
+class Uncertain(NamedTuple):
     low: float
     high: float
     replay: float  # the size that the trace itself would have needed
@@ -146,8 +146,8 @@ def _by_replay(
     return np.where(is_possible, sizes, np.inf), np.maximum(left, 1)
 
 
-def _sizes(measured: Measured, wanted: Wanted) -> tuple[Each, bool]:
-    """Of the plain replay, of the trace, and of each other; and whether replay saw that far."""
+def _sizes(measured: Measured, wanted: Wanted) -> Each:
+    """Of the plain replay, of the trace, and of each other."""
     labels, dt, buffer = layers.labels_of(measured), measured.dt, wanted.buffer
     rows, drain = _resampled(measured, labels.season.any()), dt * (wanted.capacity or 0.0)
     amounts, given = dt * measured.net[rows], dt * measured.supply[rows].mean(0)
@@ -165,17 +165,17 @@ def _sizes(measured: Measured, wanted: Wanted) -> tuple[Each, bool]:
                 buffer, 1e-3 * given[i]
             )
             sizes[i] += np.diff([_bandwidth(model, signs, theta) for theta in thetas])[0]
-    return sizes / (1 if buffer is None else dt), left[1] == 1
+    return sizes / (1 if buffer is None else dt)
 
 
-def range_around(size: float, measured: Measured, wanted: Wanted) -> Range:
+def range_around(size: float, measured: Measured, wanted: Wanted) -> Uncertain:
     """A range that holds the true size with the `CONFIDENCE`, if the future is like the trace."""
-    (plain, own, *others), is_seen = _sizes(measured, wanted)
+    plain, own, *others = _sizes(measured, wanted)
     tail = (1 - CONFIDENCE) / 2
     low, middle, high = np.quantile(others, [tail, 0.5, 1 - tail], method="nearest")
-    ends = sorted([size, own if is_seen else size])
+    ends = sorted([size, own])
     if not 0 < middle < np.inf:
-        return Range(*map(float, (min(ends[0], low), max(ends[1], high), plain)))
+        return Uncertain(*map(float, (min(ends[0], low), max(ends[1], high), plain)))
     # Blocks cannot show a stretch worse than the trace's worst, so the top is never the nearer.
     down, up = low / middle, max(high / middle, middle / low if low else 0)
-    return Range(*map(float, (ends[0] * down**_WIDER, ends[1] * up**_WIDER, plain)))
+    return Uncertain(*map(float, (ends[0] * down**_WIDER, ends[1] * up**_WIDER, plain)))

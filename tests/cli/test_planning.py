@@ -92,9 +92,6 @@ def test_from_a_trace_to_a_buffer_with_its_warnings_and_an_awkward_name(jfluid, 
     assert (status, "too short" in err, "Rows:     100" in out) == (0, True, True)
     assert tomllib.loads(model.read_text("utf-8"))["fit"]["amount_unit"] == name
     status, out, err = jfluid("size", model, "--target", 1e-6)
-    assert (status, "too short" in err, "extrapolation" in err, "cost" in out) == (
-        0,
-        True,
-        True,
-        True,
-    )
+    assert (status, "too short" in err, "90% range" in out, "cost" in out) == (0, True, True, True)
+    assert tomllib.loads(model.read_text("utf-8")).keys() == {"format", "capacity", "source", "fit"}
+    assert tomllib.loads(model.read_text("utf-8"))["format"] == 1

@@ -4,6 +4,7 @@ import pytest
 
 import jfluid as jf
 from jfluid.traces.diagnostics import doubts
+from jfluid.traces.measured import measured_of
 from tests.oracles import public_trace
 
 NOISE = np.random.default_rng(0).exponential(size=4000)
@@ -17,7 +18,7 @@ def test_replay_is_lindleys_recursion():
 
 @pytest.mark.slow
 def test_a_known_source_is_recovered(monkeypatch):
-    monkeypatch.setattr("jfluid.traces.fitting._ITERATIONS", 12)
+    monkeypatch.setattr("jfluid.traces.refinement._ITERATIONS", 12)
     source = jf.OnOff(5, 0.4, 1.0)
     times = 0.5 * np.arange(100_001)
     totals = jf.simulate(jf.FluidQueue(source, 0.0), times, jax.random.key(0), paths=1)
@@ -29,7 +30,7 @@ def test_a_known_source_is_recovered(monkeypatch):
 
 
 def test_the_same_input_gives_the_same_model(monkeypatch):
-    monkeypatch.setattr("jfluid.traces.fitting._ITERATIONS", 3)
+    monkeypatch.setattr("jfluid.traces.refinement._ITERATIONS", 3)
     first, second = jf.fit(NOISE[:600]), jf.fit(NOISE[:600].copy())
     np.testing.assert_array_equal(first.generator, second.generator)
 
@@ -48,12 +49,12 @@ def test_a_constant_trace_has_one_state():
     ],
 )
 def test_doubts(values, words):
-    found = doubts(jf.read_trace(values))
+    found = doubts(measured_of(jf.read_trace(values), None, None))
     assert [message.split(":")[0].removeprefix("The trace is ") for message in found] == words
 
 
 def test_taxis_draw_the_warning():
-    with pytest.warns(jf.FitWarning, match="periodic"):
+    with pytest.warns(jf.FitWarning, match="periodic.*--period week"):
         jf.fit(public_trace("nyc_taxi.csv"), refine=False)
 
 
