@@ -19,7 +19,7 @@ from jfluid.traces.layers import Labels, Layered, generators_of, means_by
 from jfluid.traces.measured import Measured, Series
 from jfluid.traces.refinement import LOADS
 
-Runs = Float[np.ndarray, "intervals paths"]
+Walked = Float[np.ndarray, "intervals paths"]
 
 _SIMULATED = 400_000  # intervals, over all paths
 _LOOKS = 2  # at the chain, in each interval
@@ -45,7 +45,7 @@ class _Trials(NamedTuple):
     buffers: Float[np.ndarray, "loads buffers"]
     is_store: bool
 
-    def logs(self, amounts: Runs) -> np.ndarray:
+    def logs(self, amounts: Walked) -> np.ndarray:
         """Of a store's shortfalls; or of a link's losses, and its quantiles with no limit."""
         lost, short, _ = replay.flows(amounts[..., None, None], self.drains[:, None], self.buffers)
         if self.is_store:
@@ -106,7 +106,7 @@ def _by_spells(amounts: np.ndarray, window: int) -> np.ndarray:
     return amounts[:whole].reshape(-1, window, *amounts.shape[1:]).mean(1)
 
 
-def _spreads(rest: Runs, window: int) -> np.ndarray:
+def _spreads(rest: Walked, window: int) -> np.ndarray:
     """The logarithms of the spread of sums, which sets the tail beyond the replay's reach."""
     totals, lags = np.cumsum(rest, 0), np.ceil(window * _LAGS).astype(int)
     lags = lags[lags <= max(len(rest) // _FEWEST_SUMS, lags[0])]
