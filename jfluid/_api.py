@@ -4,6 +4,7 @@ from jfluid.laws.accuracy import AccuracyWarning
 from jfluid.laws.asymptotic import asymptotic_sf
 from jfluid.laws.delay import delay
 from jfluid.laws.passage import first_passage
+from jfluid.laws.priority import priority
 from jfluid.laws.simulate import simulate
 from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
@@ -12,6 +13,7 @@ from jfluid.models.countable import BirthDeath, BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.levels import LevelSource
 from jfluid.models.queue import FluidQueue
+from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule
 from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
@@ -33,6 +35,7 @@ __all__ = [
     "OnOff",
     "PoissonBursts",
     "Recurrence",
+    "Regimes",
     "Schedule",
     "Source",
     "Transform",
@@ -43,6 +46,7 @@ __all__ = [
     "fit",
     "fit_queue",
     "max_sources",
+    "priority",
     "read_trace",
     "replay",
     "sensitivity",

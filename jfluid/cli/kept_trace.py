@@ -66,7 +66,7 @@ def measured_of(document: Document) -> Measured | None:
 def describes(measured: Measured, queue: FluidQueue) -> bool:
     """Whether the model still has the trace's mean rates, and no capacity that a replay lacks."""
     system = system_of(queue)
-    if measured.demand is None and not system.has_constant_capacity:
+    if system.has_bands or (measured.demand is None and not system.has_constant_capacity):
         return False
     segment_of = layers.segments_of(measured.net, measured.cycle)
     segment, lengths = segment_of[measured.cycle.slots], np.bincount(segment_of)

@@ -13,16 +13,17 @@ from typing import Any
 
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
-from jfluid.models.queue import FluidQueue
+from jfluid.models.queue import Changing, FluidQueue
+from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule
-from jfluid.models.source import AnySource
+from jfluid.models.source import AnySource, Model
 from jfluid.support import files
 
 Document = dict[str, Any]
 """A model file's keys, with whatever the user wrote for them."""
 
 FORMATS = 1, 2
-"""The second adds schedules. A file says the first that is enough."""
+"""The second adds schedules, regimes, noise and priorities. A file says the first that is enough."""
 
 MAX_FILE_BYTES = 64 * 2**20
 
@@ -32,7 +33,9 @@ _KINDS: dict[str, type[AnySource]] = {
     "poisson_bursts": PoissonBursts,
     "busy_period": BusyPeriod,
 }
-_KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit", "trace")
+_CHANGING: dict[str, type[Changing]] = {"schedule": Schedule, "regimes": Regimes}
+_NEW_KEYS = ("variance", "priority", "of", "same_chain")
+_KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit", "trace", *_NEW_KEYS)
 _NUMBER = int | float
 _RECORDS: dict[str, dict] = {
     "fit": {"amount_unit": str, "time_unit": str, "extrapolated_below": _NUMBER, "warnings": list}
@@ -64,7 +67,7 @@ def read(path: Path) -> Document:
     if version not in FORMATS:
         raise ValueError(f"{path} has format {version!r}, but this jfluid reads formats 1 and 2.")
     if version < format_of(document):
-        raise ValueError(f"{path} has a schedule, so it must say format = 2.")
+        raise ValueError(f"{path} has {_news(document)[0]}, so it must say format = 2.")
     _require_known(document, _KEYS, "the model file")
     for name, types in _RECORDS.items():
         table = document.get(name, {})
@@ -85,15 +88,21 @@ def _aside(text: str) -> Document:
 
 def format_of(document: Document) -> int:
     """The first format that has all that a model uses."""
-    return 2 if has_schedule(document) else 1
+    return 2 if _news(document) else 1
+
+
+def _news(document: Document) -> list[str]:
+    kinds = (_kind_of(document.get(key)) for key in ("source", "capacity"))
+    named = ["a schedule" if kind == "schedule" else kind for kind in kinds if kind in _CHANGING]
+    return named + [f"the key {key!r}" for key in _NEW_KEYS if key in document]
 
 
 def has_schedule(document: Document) -> bool:
-    return any(_is_schedule(document.get(key)) for key in ("source", "capacity"))
+    return "a schedule" in _news(document)
 
 
-def _is_schedule(entry: object) -> bool:
-    return isinstance(entry, dict) and entry.get("kind") == "schedule"
+def _kind_of(entry: object) -> str:
+    return str(entry.get("kind")) if isinstance(entry, dict) else ""
 
 
 def write(path: Path, document: Document) -> None:
@@ -140,17 +149,51 @@ def repeat_warnings(document: Document) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
 
+def family_of(document: Document) -> str | None:
+    """ "tandem" or "priority", if the file has several buffers."""
+    for key in ("of", "same_chain"):
+        if key in document and "priority" not in document:
+            raise ValueError(f"{key!r} is for a file with [[priority]] tables, and this has none.")
+    return next((key for key in ("tandem", "priority") if key in document), None)
+
+
+def require_one_queue(document: Document, asker: str) -> None:
+    if family := family_of(document):
+        several = "a tandem" if family == "tandem" else "classes of priority"
+        raise ValueError(f"{asker} takes a single queue, and not {several}.")
+
+
+def _require_absent(document: Document, reason: str, *keys: str) -> None:
+    if extra := [key for key in keys if key in document]:
+        raise ValueError(f"{reason}: leave out {extra[0]!r}.")
+
+
 def tandem_of(document: Document) -> tuple[AnySource, list[float]]:
     """The source and the capacities of a tandem."""
-    if extra := [key for key in ("capacity", "buffer") if key in document]:
-        raise ValueError(
-            f"A tandem lists its capacities and has no limits: leave out {extra[0]!r}."
-        )
+    reason = "A tandem lists its capacities and has no limits"
+    _require_absent(document, reason, "capacity", "buffer")
+    _require_absent(document, "A tandem has no noise and no classes", "variance", "priority")
     _require_numbers(document["tandem"], "tandem")
     source = source_of(document)
-    if isinstance(source, Schedule):
-        raise ValueError("A tandem does not take a schedule.")
+    if isinstance(source, Changing):
+        raise ValueError("A tandem does not take a schedule or regimes.")
     return source, document["tandem"]
+
+
+def priority_of(document: Document) -> Document:
+    """The arguments of `priority`."""
+    reason = "Classes have a source each, unlimited buffers and no noise"
+    _require_absent(document, reason, "source", "buffer", "variance")
+    _require_present(document, ("capacity",), "the model file")
+    _require_numbers(document["capacity"], "capacity")
+    if not isinstance(classes := document["priority"], list):
+        raise ValueError("priority must be a list of sources: write [[priority]] for each class.")
+    if not isinstance(document.get("same_chain", False), bool):
+        raise ValueError(f"same_chain must be true or false, but is {document['same_chain']!r}.")
+    sources = [_superposed(entry, f"priority.{k}") for k, entry in enumerate(classes)]
+    return {"sources": sources} | {
+        k: document[k] for k in ("capacity", "of", "same_chain") if k in document
+    }
 
 
 def queue_of(document: Document) -> FluidQueue:
@@ -165,13 +208,19 @@ def queue_of(document: Document) -> FluidQueue:
     buffer = document.get("buffer")
     buffer = math.inf if buffer is None else buffer
     _require_numbers(buffer, "buffer")
-    return FluidQueue(source, capacity, buffer)
+    return FluidQueue(source, capacity, buffer, variance_of(document))
 
 
-def source_of(document: Document, key: str = "source") -> AnySource | Schedule:
-    """The source or the schedule under a key."""
+def variance_of(document: Document) -> float | list[float] | None:
+    if (variance := document.get("variance")) is not None:
+        _require_numbers(variance, "variance")
+    return variance
+
+
+def source_of(document: Document, key: str = "source") -> AnySource | Changing:
+    """The source, the schedule or the regimes under a key."""
     _require_present(document, (key,), "the model file")
-    return (_schedule if _is_schedule(document[key]) else _superposed)(document[key], key)
+    return (_changing if _kind_of(document[key]) in _CHANGING else _superposed)(document[key], key)
 
 
 def _superposed(entry: object, place: str) -> AnySource:
@@ -181,17 +230,19 @@ def _superposed(entry: object, place: str) -> AnySource:
     return sources[0] if len(sources) == 1 else superpose(*sources)
 
 
-def _schedule(table: Document, place: str) -> Schedule:
-    _require_known(table, ("kind", "durations", "values", "repeat"), place)
-    _require_present(table, ("durations", "values"), place)
-    _require_numbers(table["durations"], f"{place}.durations")
+def _changing(table: Document, place: str) -> Changing:
+    constructor = _CHANGING[table["kind"]]
+    steps, *others = _parameters(constructor)
+    _require_known(table, ("kind", steps, *others), place)
+    _require_present(table, (steps, "values"), place)
+    _require_numbers(table[steps], f"{place}.{steps}")
     values = table["values"]
     if isinstance(values, list) and holds_tables(values):
         values = [_superposed(entry, f"{place}.values.{k}") for k, entry in enumerate(values)]
     else:
         _require_numbers(values, f"{place}.values")
     try:
-        return Schedule(table["durations"], values, repeat=table.get("repeat", True))
+        return constructor(**{k: v for k, v in table.items() if k != "kind"} | {"values": values})
     except ValueError as error:
         raise ValueError(f"In {place}: {error}") from error
 
@@ -206,24 +257,15 @@ def holds_tables(entry: object) -> bool:
 def _one_source(table: object, place: str) -> AnySource:
     if not isinstance(table, dict):
         raise ValueError(f'{place} must be a table with keys, such as kind = "on_off".')
-    parameters = {kind: _parameters(constructor) for kind, constructor in _KINDS.items()}
+    parameters = {kind: _parameters(made) for kind, made in (_KINDS | _CHANGING).items()}
     if "kind" not in table:
-        _require_known(
-            table,
-            {
-                "kind",
-                "durations",
-                "values",
-                "repeat",
-                *(p for ps in parameters.values() for p in ps),
-            },
-            place,
-        )
-        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(_KINDS)}, schedule.")
+        _require_known(table, {"kind", *(p for ps in parameters.values() for p in ps)}, place)
+        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(parameters)}.")
     kind = str(table["kind"])
-    if kind == "schedule":
-        raise ValueError(f"{place} is a schedule, which cannot be part of a list or of another.")
-    _require_known([kind], [*_KINDS, "schedule"], place, "kind")
+    if kind in _CHANGING:
+        name = "a schedule" if kind == "schedule" else "a list of regimes"
+        raise ValueError(f"{place} is {name}, which cannot be part of a list or of another.")
+    _require_known([kind], parameters, place, "kind")
     arguments = {key: value for key, value in table.items() if key != "kind"}
     _require_known(arguments, parameters[kind], place)
     required = [name for name, p in parameters[kind].items() if p.default is p.empty]
@@ -236,7 +278,7 @@ def _one_source(table: object, place: str) -> AnySource:
         raise ValueError(f"In {place}: {error}") from error
 
 
-def _parameters(constructor: type[AnySource]) -> dict[str, inspect.Parameter]:
+def _parameters(constructor: type[Model]) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(constructor.__init__).parameters.items())[1:])
 
 

@@ -16,7 +16,7 @@ def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, st
         named = enumerate(node) if len(node) > 1 else [("", node[0])]
         parts = (_places(item, f"{prefix}{i}.".replace("..", ".")) for i, item in named)
         return {name: place for part in parts for name, place in part.items()}
-    if node.get("kind", "matrix") not in ("matrix", "schedule"):
+    if node.get("kind", "matrix") not in ("matrix", "schedule", "regimes"):
         node.setdefault("peak", 1.0)
     places: dict[str, tuple[dict, str]] = {}
     for key, value in node.items():

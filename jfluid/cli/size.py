@@ -11,8 +11,8 @@ import numpy as np
 from jfluid.cli import kept_trace, model_file, output
 from jfluid.models.chain import Chain
 from jfluid.models.finite import Source
-from jfluid.models.queue import FluidQueue, system_of
-from jfluid.models.schedule import Schedule
+from jfluid.models.queue import Changing, FluidQueue, system_of
+from jfluid.models.source import AnySource
 from jfluid.numerics.arrays import Number
 from jfluid.planning.measures import Measure, measure_of
 from jfluid.planning.sizing import size_buffer, size_capacity
@@ -38,20 +38,18 @@ class Goal(TypedDict):
 
 def _scaled(queue: FluidQueue, factor: Number) -> FluidQueue:
     """The queue with its capacity, in every state, multiplied."""
-    capacity = system_of(queue).capacity
-    if isinstance(queue.capacity, Schedule):
-        values = queue.capacity.values
-        name = "rates" if isinstance(values, Source) else "peak"
 
-        def rates(schedule: Schedule) -> Number:
-            return getattr(schedule.values, name, schedule.values)
+    def rates(queue: FluidQueue) -> Number:
+        values = queue.capacity.values if isinstance(queue.capacity, Changing) else queue.capacity
+        return getattr(values, "rates" if isinstance(values, Source) else "peak", values)
 
-        return FluidQueue(
-            queue.source, eqx.tree_at(rates, queue.capacity, replace_fn=lambda a: factor * a)
+    if isinstance(queue.capacity, AnySource) and isinstance(
+        chain := system_of(queue).capacity, Chain
+    ):
+        queue = FluidQueue(
+            queue.source, Source(chain.generator(), chain.rates()), variance=queue.variance
         )
-    if isinstance(capacity, Chain):
-        return FluidQueue(queue.source, Source(capacity.generator(), factor * capacity.rates()))
-    return FluidQueue(queue.source, factor * capacity)
+    return eqx.tree_at(rates, queue, replace_fn=lambda a: factor * a)
 
 
 def _achieved_and_trade_off(
@@ -86,8 +84,7 @@ def run(
     """Size the model in a file, and print the answer, what it achieves and the trade-off."""
     output.check_plot(plot)
     document = model_file.read(path)
-    if "tandem" in document:
-        raise ValueError("jfluid size takes a single queue, and not a tandem.")
+    model_file.require_one_queue(document, "jfluid size")
     model_file.repeat_warnings(document)
     measured, unit = kept_trace.measured_of(document), kept_trace.unit_of(document)
     sized = "buffer" if buffer is None else "capacity"
@@ -96,8 +93,9 @@ def run(
             queue = model_file.queue_of(document)
             buffer = float(size_buffer(queue, target, **goal))
         else:
-            source = model_file.source_of(document)
-            queue = FluidQueue(source, size_capacity(source, buffer, target, **goal))
+            source, variance = model_file.source_of(document), model_file.variance_of(document)
+            found = size_capacity(source, buffer, target, **goal, variance=variance)
+            queue = FluidQueue(source, found, variance=variance)
             measured = measured and measured._replace(demand=None)
         show(0.7)
         measure = measure_of(goal["measure"], target, goal["t"], goal["initial"])

@@ -10,6 +10,7 @@ import numpy as np
 
 from jfluid.cli import model_file, output, parameters
 from jfluid.laws.law import ContentLaw, Law, sf_and_error, tail_end
+from jfluid.laws.priority import priority
 from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
@@ -115,28 +116,33 @@ def run(
     document = model_file.read(path)
     model_file.repeat_warnings(document)
     with output.showing_progress():
-        if "tandem" not in document:
+        if (family := model_file.family_of(document)) is None:
             laws: list[Law] = [request(model_file.queue_of(document))]
         elif request[:4] != (None, None, 0.0, None) or sensitivity:
-            raise ValueError("A tandem is solved in the long run only, and without --sensitivity.")
-        else:
+            name = "A tandem" if family == "tandem" else "A queue with priorities"
+            raise ValueError(f"{name} is solved in the long run only, and without --sensitivity.")
+        elif family == "tandem":
             laws = list(tandem(*model_file.tandem_of(document)))  # type: ignore[arg-type]
+        else:
+            laws = list(priority(**model_file.priority_of(document)))
+        part = "stage" if family == "tandem" else "class"
         for law in laws * explain:
             output.explain(law.plan)
         levels = x or _round_levels(laws)
         rows = [
-            row | ({"stage": stage} if "tandem" in document else {})
+            row | ({part: stage} if family else {})
             for stage, law in enumerate(laws)
             for row in _tail_rows(law, request, levels)
         ]
     if sensitivity:
         rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
-    output.print_rows(rows, format, {"sf": "P(Q > x)"})
+    title = "P(delay > x)" if document.get("of") == "delay" else "P(Q > x)"
+    output.print_rows(rows, format, {"sf": title})
     if plot is not None:
         is_cycle = model_file.has_schedule(document) and not request.t
         with output.figure(plot, wide=is_cycle) as figure:
             ax, *others = figure.subplots(1, 1 + is_cycle, squeeze=False)[0]
             for stage, law in enumerate(laws):
-                law.plot(ax, x=levels, **({"label": f"stage {stage}"} if len(laws) > 1 else {}))
+                law.plot(ax, x=levels, **({"label": f"{part} {stage}"} if len(laws) > 1 else {}))
             if isinstance(laws[0], StationaryLaw) and is_cycle:
                 laws[0].plot_cycle(others[0])

@@ -49,8 +49,7 @@ def run(
     """Solve a grid of models, and print a row for each point, time and level."""
     output.check_plot(plot)
     document, axes = model_file.read(path), dict(map(_axis, vary))
-    if "tandem" in document:
-        raise ValueError("jfluid sweep takes a single queue, and not a tandem.")
+    model_file.require_one_queue(document, "jfluid sweep")
     if len(axes) < len(vary):
         raise ValueError("--vary names the same number twice.")
     count = math.prod(map(len, axes.values())) * len(x) * len(request.times)

@@ -34,6 +34,10 @@ def asymptotic_sf(
     valid, source, system = require_queue(queue), queue.source, system_of(queue)
     if not isinstance(source, OnOff) or not system.has_constant_capacity:
         raise ValueError("asymptotic_sf needs an OnOff source and a constant capacity.")
+    if system.has_bands:
+        raise ValueError(
+            "asymptotic_sf does not handle regimes or noise. Use stationary or transient."
+        )
     valid &= checks.require(queue.buffer, "buffer", lambda b: b == np.inf, "inf for asymptotic_sf")
     x = as_points(x, "x")
     valid &= checks.require_non_negative(x, "x")

@@ -278,11 +278,16 @@ class ContentLaw(Law):
 
     def loss(self) -> Float[Array, "..."]:
         """The rate at which fluid is lost over the rate at which it arrives, at that time."""
-        return self._present("loss", self._summary(Query("loss")))
+        return self._present("loss", self._share("loss"))
 
     def shortfall(self) -> Float[Array, "..."]:
         """The share of the capacity that finds nothing to drain: for a store, of the demand."""
-        return self._present("shortfall", self._summary(Query("shortfall")))
+        return self._present("shortfall", self._share("shortfall"))
+
+    def _share(self, name: str) -> Answer:
+        """Noise moves more fluid than its mean, so with noise a share may exceed 1."""
+        has_noise = self._run.problem.system.variance is not None
+        return self._summary(Query(name), np.inf if has_noise else 1.0)
 
 
 AnyLaw = TypeVar("AnyLaw", bound=Law)

@@ -30,7 +30,8 @@ def simulate(
     """Exact samples of the content, with shape `t.shape + (paths,)`.
 
     Each path is followed through all the times, jump by jump, so there is no time step and no
-    bias. `key` is a JAX random key; `initial` and `level` are as in `transient`, but for a
+    bias. The exception is noise together with a threshold above 0: next to that, paths take small
+    steps, which bias a probability by up to about 1%. `key` is a JAX random key; `initial` and `level` are as in `transient`, but for a
     start from a law.
     """
     valid, system, paths = require_queue(queue), system_of(queue), as_count(paths, "paths")
@@ -53,6 +54,9 @@ def simulate(
     valid = valid_times & valid & valid_start & valid_level
     times = jnp.where(valid, t, 0.0).ravel()  # an infinite rate would never reach a later time
     rates = system.timeline() if system.is_scheduled else (system.chain().links(), system.net())
-    first = as_distribution(initial, system)
+    rates, first = (
+        system.bands() if system.has_bands else rates,
+        as_distribution(initial, system, level),
+    )  # type: ignore[assignment]
     contents = simulation.sample(rates, queue.buffer, first, level, times, key, paths)
     return jnp.where(valid[..., None], contents.reshape(*t.shape, paths), jnp.nan)

@@ -123,11 +123,13 @@ def require_stable(system: System) -> Flag:
         never_fills = (
             constant(system.timeline().net() if system.is_scheduled else system.net()) <= 0
         ).all()
+        if system.variance is not None:
+            never_fills &= (constant(system.variance) == 0).all()
     stable = (load < _CRITICAL) | never_fills | limited
     if known(stable) is None:
         return stable
     if not stable:
-        over = "over the cycle " * system.is_scheduled
+        over = "over the cycle " * system.is_scheduled + "in the top regime " * system.has_regimes
         raise ValueError(
             f"The queue is unstable: its load {over}is {float(load):.10g}, and with an unlimited "
             "buffer it must be below 1. Raise the capacity, give a buffer, or ask for a transient "

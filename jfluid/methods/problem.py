@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.methods.band_paths import BandStart
 from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
@@ -48,6 +49,17 @@ class Start(NamedTuple):
         time = (plain(goal) - plain(self.level)) / xp.where(net == 0, 1, net)
         return xp.where((time > 0) & (net != 0), time, 0)
 
+    def earliest(self, goal: Number) -> Number:
+        """The least time to reach the goal: 0 if it is the start, and inf if no path does."""
+        xp, distance = backend(self.net, self.level, goal), plain(goal) - plain(self.level)
+        speed = (xp.sign(distance) * plain(self.net)).max()
+        time = abs(distance) / xp.where(speed > 0, speed, 1)
+        return xp.where((speed > 0) | (distance == 0), time, np.inf)
+
+    def reach(self, t: Reals) -> Reals:
+        """About the most that the content can rise by t."""
+        return plain(t) * backend(self.net).maximum(plain(self.net).max(), 0)
+
 
 class Spread(Record):
     """A law of the content and the state together, to start from."""
@@ -72,9 +84,10 @@ class Problem(Record):
     initial: Initial = None
     level: Number = 0.0
     goal: Number = 0.0  # of a passage
-    prepared: Start | None = None
+    prepared: Start | BandStart | None = None
     spread: Spread | None = None  # in place of `initial` and `level`
     at_phases: bool = static(default=False)  # `t` has times of a schedule's cycle
+    ahead: ByState | None = None  # the input rates of the classes that are served before this one
 
     @property
     def has_timeline(self) -> bool:
@@ -89,7 +102,7 @@ class Problem(Record):
         """The chain's at time 0."""
         if self.spread is not None:
             return self.spread.joint_sf(np.full(1, -1.0)).value[0]
-        return as_distribution(self.initial, self.system)
+        return as_distribution(self.initial, self.system, self.level)
 
     def bounds(self) -> Float[AnyArray, "2 times"]:
         """The least and the most content at each time, by the timeline."""
@@ -107,7 +120,9 @@ class Problem(Record):
     def start(self) -> Start:
         """For a finite chain. With no `initial`, this takes the time of its equilibrium."""
         if self.prepared is not None:
-            return self.prepared
+            return self.prepared  # type: ignore[return-value]
+        if self.system.has_bands:
+            return BandStart(self.distribution(), self.system.bands(), self.level)  # type: ignore[return-value]
         chain, buffer = self.system.chain(), self.system.buffer
         return Start(self.distribution(), self.system.net(), chain.exits(), self.level, buffer)
 
@@ -118,6 +133,13 @@ class Problem(Record):
 
     def atoms(self) -> Float[AnyArray, "times atoms"]:
         """The values that may have a probability of their own."""
+        own = self._atoms()
+        if not self.system.has_regimes or self.question not in ("stationary", "transient"):
+            return own
+        thresholds = plain(self.system.bands().thresholds) + np.zeros((len(own), 1))
+        return backend(own, thresholds).hstack([own, thresholds])
+
+    def _atoms(self) -> Float[AnyArray, "times atoms"]:
         if self.has_timeline:
             ends = backend(support := self.support()).stack(support, 1)
             return backend(ends).where(ends < np.inf, ends, 0.0)
@@ -143,9 +165,10 @@ class Problem(Record):
             positions = self.start.positions(self.t)
             return positions.min(1), positions.max(1)
         if self.question == "passage":
-            times = self.start.arrivals(self.goal)
-            earliest = backend(times).where(times > 0, times, times.max()).min()
-            return earliest[None], np.full(1, np.inf)
+            earliest = self.start.earliest(self.goal)
+            return backend(earliest).where(earliest < np.inf, earliest, 0.0)[None], np.full(
+                1, np.inf
+            )
         top = plain(self.system.buffer)[None]
         if self.question == "delay" and self.system.has_constant_capacity:
             xp, capacity = backend(self.system), plain(self.system.capacity)

@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
 from jfluid.numerics.phasors import reciprocal, size_of
 from jfluid.numerics.products import product, stored
+from jfluid.numerics.sylvester import stein
 from jfluid.numerics.tracing import any_in_batch
 
 Matrix = Inexact[Array, "states states"]
@@ -62,7 +63,7 @@ def stack(up: Bool[Array, " states"], outer: Slab, inner: Slab) -> tuple[Slab, M
     return Slab((turning + product(middle, onward)) * share[:, None], killed * share), middle
 
 
-def _step_length(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> Float[Array, ""]:
+def step_length(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> Float[Array, ""]:
     """Any h > 0 gives the same Y. This one keeps a real slab non-negative, or converges fastest."""
     lengths = net / size_of(off_diagonal(links).sum(1) + sums)
     usable = (net > 0) & (lengths < jnp.inf)
@@ -73,7 +74,7 @@ def _step_length(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> F
 
 
 def _first_slab(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> Slab:
-    h, up, speed = _step_length(links, sums, net), net > 0, jnp.abs(net)
+    h, up, speed = step_length(links, sums, net), net > 0, jnp.abs(net)
     identity = jnp.eye(len(net))
     if jnp.iscomplexobj(sums):  # Cayley's transform; the one-sided shift below would diverge
         resolvent = inverse(h * links, speed + h * sums)
@@ -93,13 +94,13 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
     Either A is real, with sums of 0 and a negative mean drift, or sums is complex.
     """
     up = net > 0
-    rising, falling = up[:, None] & up, ~up[:, None] & ~up
+    rising, sinking = up[:, None] & up, ~up[:, None] & ~up
 
     def unfinished(state: tuple[Slab, Array]) -> Array:
         size = size_of(state[0].passage)
         left = jnp.where(rising, size, 0).sum()
         if jnp.iscomplexobj(sums):
-            left *= jnp.where(falling, size, 0).sum()
+            left *= jnp.where(sinking, size, 0).sum()
         return any_in_batch(left > _NEGLIGIBLE) & (state[1] < _MOST_ITERATIONS)
 
     def double(state: tuple[Slab, Array]) -> tuple[Slab, Array]:
@@ -107,7 +108,7 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
 
     slab, count = lax.while_loop(unfinished, double, (_first_slab(links, sums, net), jnp.array(0)))
     passage = jnp.where(count < _MOST_ITERATIONS, slab.passage, jnp.nan)
-    never = jnp.where(falling, passage, 0).sum(1) + jnp.where(up, 0, slab.killed)
+    never = jnp.where(sinking, passage, 0).sum(1) + jnp.where(up, 0, slab.killed)
     return jnp.where(~up[:, None] & up, passage, 0), never
 
 
@@ -118,18 +119,11 @@ def climbing(a: Matrix, net: Float[Array, " states"], y: Matrix) -> tuple[Matrix
     return v, product(a, v) * jnp.where(up, 1 / jnp.where(up, net, 1), 0)[:, None]
 
 
-def _stein(left: Matrix, right: Matrix, constant: Matrix) -> Matrix:
-    """X = left X right + constant, by Smith's doubling."""
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        size = size_of(state[0]).sum() * size_of(state[1]).sum()
-        return any_in_batch(size > _NEGLIGIBLE) & (state[3] < _MOST_ITERATIONS)
-
-    def double(state: tuple) -> tuple:
-        f, g, x, count = state
-        return product(f, f), product(g, g), x + product(product(f, x), g), count + 1
-
-    return lax.while_loop(unfinished, double, (left, right, constant, jnp.array(0)))[2]
+def falling(a: Matrix, net: Float[Array, " states"], y: Matrix) -> Matrix:
+    """B = A₋₋ + |R₋| Y R₊⁻¹ A₊₋, which is the left factor of the equation's derivative."""
+    up = net > 0
+    b = a - net[:, None] * product(y, a * (1 / jnp.where(up, net, 1))[:, None])
+    return jnp.where(up[:, None] | up, 0, b)
 
 
 @solve.defjvp
@@ -146,12 +140,10 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return jnp.where(block, product(a, v) - net[:, None] * product(y, u), 0)
 
     a, speed = -assemble(links, sums), jnp.where(up, 1, -net)[:, None]
-    u = climbing(a, net, y)[1]
-    b = a + speed * product(y, a * (1 / jnp.where(up, net, 1))[:, None])
-    b = jnp.where(up[:, None] | up, 0, b)
+    u, b = climbing(a, net, y)[1], falling(a, net, y)
 
     # Cayley's transform turns this Sylvester equation into a Stein equation.
-    h = _step_length(links, sums, net)
+    h = step_length(links, sums, net)
     before = inverse(h * b, speed[:, 0] - h * b.sum(1))
     after = inverse(h * u, 1 - h * u.sum(1))
     f = jnp.where(up[:, None], 0, 2 * before * speed.T - identity)
@@ -162,10 +154,10 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     def forward(_: object, c: Matrix) -> Matrix:
         inside = -2 * h * product(product(before, jnp.where(block, c, 0)), after)
-        return jnp.where(block, _stein(f, g, inside), c)
+        return jnp.where(block, stein(f, g, inside), c)
 
     def backward(_: object, c: Matrix) -> Matrix:
-        inside = _stein(f.T, g.T, jnp.where(block, c, 0))
+        inside = stein(f.T, g.T, jnp.where(block, c, 0))
         return jnp.where(block, -2 * h * product(product(before.T, inside), after.T), c)
 
     change = -jax.jvp(residual, primals, tangents)[1]

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jfluid.methods import band_moves
+from jfluid.models.bands import Bands
 from jfluid.models.generator import Links, without_diagonal
 from jfluid.models.timeline import Timeline
 from jfluid.numerics.compiling import compiled_for_each
@@ -68,9 +70,32 @@ def _through(timeline: Timeline, buffer: Array, paths: _Paths, begin: Array, end
     return lax.fori_loop(first, last + 1, piece, paths)
 
 
+def _across(bands: Bands, paths: _Paths, duration: Array) -> _Paths:
+    """An event is a jump of the chain, or an arrival at a threshold."""
+    jumps, shape = jax.vmap(without_diagonal)(bands.generators), paths.state.shape
+    cumulative = jnp.cumsum(jumps, 2).reshape(-1, jumps.shape[2])
+
+    def next_event(carry: tuple[_Paths, Array]) -> tuple[_Paths, Array]:
+        (state, content, key), remaining = carry
+        key, for_wait, for_jump, for_noise = jax.random.split(key, 4)
+        move = band_moves.move_of(bands, state, content)
+        row = move.band * jumps.shape[1] + state
+        rate = cumulative[row, -1]
+        wait = jax.random.exponential(for_wait, shape) / jnp.where(rate > 0, rate, 1.0)
+        most = jnp.minimum(remaining, move.time)
+        is_jump = (wait < most) & (rate > 0)
+        elapsed = jnp.where(is_jump, wait, most)
+        content = band_moves.after(bands, move, content, elapsed, for_noise)
+        target = _choose(cumulative, row, jax.random.uniform(for_jump, shape))
+        return _Paths(jnp.where(is_jump, target, state), content, key), remaining - elapsed
+
+    carry = paths, jnp.full(shape, duration)
+    return lax.while_loop(lambda carry: (carry[1] > 0).any(), next_event, carry)[0]
+
+
 @compiled_for_each("paths")
 def sample(
-    rates: Timeline | tuple[Links, Float[Array, " states"]],
+    rates: Timeline | Bands | tuple[Links, Float[Array, " states"]],
     buffer: Float[Array, ""],
     start: Float[Array, " states"],
     level: Float[Array, ""],
@@ -84,6 +109,8 @@ def sample(
         now, begin = carry
         if isinstance(rates, Timeline):
             now = _through(rates, buffer, now, begin, end)
+        elif isinstance(rates, Bands):
+            now = _across(rates, now, end - begin)
         else:
             now = _follow(now, *rates, buffer, end - begin)
         return (now, end), now.content

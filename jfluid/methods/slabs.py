@@ -17,11 +17,13 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
 from jfluid.numerics.mmatrix import inverse, off_diagonal
+from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 from jfluid.numerics.tracing import any_in_batch
 
 MOST_DOUBLINGS = 80
+_NEVER = 1e-250  # the chance of crossing a slab that stands for one with no top
 
 
 class Medium(NamedTuple):
@@ -93,12 +95,24 @@ def raised(time: Inexact[Array, "*b powers"], by: Float[Array, ""]) -> Inexact[A
     )
 
 
-def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) -> Range:
-    """A range of levels. Time is split by "state", or weighted by level^0 to level^groups."""
+def build(
+    medium: Medium,
+    thickness: Float[Array, ""],
+    groups: str | int = 0,
+    most: int = MOST_DOUBLINGS,
+    is_open: Bool[Array, ""] | None = None,
+) -> Range:
+    """A range of levels. Time is split by "state", or weighted by level^0 to level^groups.
+
+    If it `is_open`, the thickness is ignored, and it grows until no path gets through it.
+    """
+    # Entering in a zero-rate state is only first order.
+    finest = medium.thin * medium.shortest() * jnp.where((medium.net == 0).any(), 2.0**-20, 1)
     thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))
-    wanted = jnp.log2(lax.stop_gradient(thickness) / (medium.thin * medium.shortest()))
-    wanted += 20 * (medium.net == 0).any()  # entering in a zero-rate state is only first order
-    doublings = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, MOST_DOUBLINGS).astype(int)
+    if is_open is not None:
+        thickness = jnp.where(is_open, finest * 2.0**most, thickness)
+    wanted = jnp.log2(lax.stop_gradient(thickness) / finest)
+    doublings = jnp.clip(jnp.nan_to_num(jnp.ceil(wanted)), 3, most).astype(int)
     h, up = thickness * jnp.ldexp(1.0, -doublings), medium.up
     slab, time = _thin_slab(medium, h)
     if isinstance(groups, int):
@@ -107,23 +121,29 @@ def build(medium: Medium, thickness: Float[Array, ""], groups: str | int = 0) ->
 
     @jax.checkpoint
     def size(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
+        is_due = k < doublings
+        if is_open is not None:
+            through = jnp.where(up[:, None] & up, size_of(state[0].passage), 0).sum()
+            is_due &= ~is_open | (k < 3) | (through > _NEVER)
+
         def double(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             doubled, middle = stack(up, slab, slab)
             higher = time if groups == "state" else raised(time, h * jnp.ldexp(1.0, k))
             total = jnp.where(up[:, None], time, higher)
             total += product(middle, jnp.where(up[:, None], higher, time))
-            kept = jax.tree.map(
-                lambda a, b: jnp.where(k < doublings, a, b), (doubled, total), state
-            )
-            return kept, middle
+            return jax.tree.map(
+                lambda a, b: jnp.where(is_due, a, b), (doubled, total), state
+            ), middle
 
         def skip(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             return (slab, time), jnp.zeros_like(slab.passage)
 
-        new, middle = lax.cond(any_in_batch(k < doublings), double, skip, *state)
-        return new, (middle, state[1])
+        new, middle = lax.cond(any_in_batch(is_due), double, skip, *state)
+        return new, (middle, state[1], is_due)
 
-    (slab, time), (middles, times) = lax.scan(size, (slab, time), jnp.arange(MOST_DOUBLINGS))
+    (slab, time), (middles, times, done) = lax.scan(size, (slab, time), jnp.arange(most))
+    if is_open is not None:
+        doublings, thickness = done.sum(), h * jnp.ldexp(1.0, done.sum())
     return Range(slab, time, middles, times, doublings, thickness)
 
 
@@ -167,7 +187,7 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
 
     nothing = jnp.zeros((len(x), span.time.shape[1]), span.time.dtype)
     start = jnp.broadcast_to(entering, (len(x), len(up))), nothing, nothing, inside
-    (flow, below, above, rest), _ = lax.scan(size, start, jnp.arange(MOST_DOUBLINGS - 1, 0, -1))
+    (flow, below, above, rest), _ = lax.scan(size, start, jnp.arange(len(span.times) - 1, 0, -1))
 
     # Across the last two thin slabs, a parabola gives the value and two derivatives.
     first, second = (product(half, span.times[0]) for half in halves(flow, jnp.array(0)))
@@ -177,7 +197,9 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
     return Reading(below + part, above + (first + second - part), density)
 
 
-def coarseness(medium: Medium, thickness: Float[Array, ""]) -> Float[Array, ""]:
+def coarseness(
+    medium: Medium, thickness: Float[Array, ""], most: int = MOST_DOUBLINGS
+) -> Float[Array, ""]:
     """The relative error of the thin slabs, which shows only if the doublings run out."""
-    share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-MOST_DOUBLINGS
+    share = lax.stop_gradient(thickness) / medium.shortest() * 2.0**-most
     return jnp.maximum(share, medium.thin) ** 2 + share * (medium.net == 0).any()

@@ -7,52 +7,69 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.models import checks
-from jfluid.models.chain import Chain
+from jfluid.models.bands import Steps
+from jfluid.models.chain import Chain, MatrixChain
 from jfluid.models.checks import Flag
+from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule, timetable_of
 from jfluid.models.source import AnySource, InfiniteChain, Model, chain_of, check, require_source
+from jfluid.models.stacking import stack_of
 from jfluid.models.system import System
 from jfluid.models.timeline import Timetable, common_segments
 from jfluid.numerics.arrays import AnyArray, Number, Numbers
 from jfluid.numerics.precision import require_float64
-from jfluid.numerics.tracing import backend, on_device
+from jfluid.numerics.tracing import backend, known, on_device, plain, visible
+
+Changing = Schedule | Regimes
 
 
 class FluidQueue(Model):
     """A buffer that a source fills and a capacity drains.
 
     Args:
-        source: What sends the fluid, or a `Schedule` of such sources.
+        source: What sends the fluid, or a `Schedule` or `Regimes` of such sources.
         capacity: The rate at which the buffer drains: a number, one number for each state of
             the source, or an independent source whose rates are the capacities. In the last
             case a state of the queue is a pair, numbered as in `superpose(source, capacity)`.
-            Or a `Schedule` of any of these.
+            Or a `Schedule` or `Regimes` of any of these.
         buffer: The most that the buffer holds. What arrives beyond it is lost.
+        variance: Of Brownian noise in the input, for each unit of time: a number, or one number
+            for each state. The content is reflected at 0 and at the buffer.
     """
 
-    source: AnySource | Schedule
-    capacity: AnySource | Schedule | Float[AnyArray, "*states"]
+    source: AnySource | Changing
+    capacity: AnySource | Changing | Float[AnyArray, "*states"]
     buffer: Float[Array, ""]
+    variance: Float[Array, "*states"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
-        source: AnySource | Schedule,
-        capacity: AnySource | Schedule | Numbers,
+        source: AnySource | Changing,
+        capacity: AnySource | Changing | Numbers,
         buffer: ArrayLike = math.inf,
+        variance: Numbers | None = None,
     ) -> None:
-        if isinstance(source, Schedule) and not isinstance(source.values, AnySource):
-            raise ValueError("source is a schedule of numbers, but must be one of sources.")
-        self.source = source if isinstance(source, Schedule) else require_source(source)
-        if not isinstance(capacity, AnySource | Schedule):
+        if isinstance(source, Changing) and not isinstance(source.values, AnySource):
+            kind = "a schedule" if isinstance(source, Schedule) else "a list of regimes"
+            raise ValueError(f"source is {kind} of numbers, but must be one of sources.")
+        self.source = source if isinstance(source, Changing) else require_source(source)
+        if not isinstance(capacity, AnySource | Changing):
             capacity = on_device(checks.as_floats(capacity, "capacity"))
         elif isinstance(_plain_part(capacity), InfiniteChain):
             raise ValueError("A capacity that is a source must have finitely many states.")
         self.capacity = capacity
         self.buffer = checks.as_scalar(buffer, "buffer")
+        self.variance = (
+            None if variance is None else on_device(checks.as_floats(variance, "variance"))
+        )
         self._check_own()
 
+    def __repr__(self) -> str:
+        noise = "" if self.variance is None else f", variance={checks.show(self.variance)}"
+        return f"{super().__repr__()[:-1]}{noise})"
+
     def load(self) -> Float[Array, ""]:
-        """The mean input rate over the mean capacity, in the long run."""
+        """The mean input rate over the mean capacity: in the long run, or in the top regime."""
         valid = self._check()
         return on_device(system_of(self).load() * backend(valid).where(valid, 1.0, np.nan))
 
@@ -67,18 +84,20 @@ class FluidQueue(Model):
         capacity, shape = self.capacity, tuple[int, ...]()
         if system.is_scheduled:
             _require_schedules(system)
-        if isinstance(capacity, AnySource | Schedule):
+        if system.has_bands:
+            valid &= _check_bands(system)
+        if isinstance(capacity, AnySource | Changing):
             checks.require_states(states or system.capacity_states, "The queue")
-        if isinstance(capacity, Schedule) and not isinstance(capacity.values, AnySource):
+        if isinstance(capacity, Changing) and not isinstance(capacity.values, AnySource):
             shape = capacity.values.shape[1:]
-        elif not isinstance(capacity, AnySource | Schedule):
+        elif not isinstance(capacity, AnySource | Changing):
             shape = np.shape(capacity)
         if shape not in ((), (states,)):
             each = (
                 f", or one for each of the {states} states" if states else " for an infinite chain"
             )
             raise ValueError(f"capacity must be one number{each}, but has shape {shape}.")
-        if isinstance(capacity, AnySource | Schedule):
+        if isinstance(capacity, AnySource | Changing):
             return valid & check(capacity)
         return valid & checks.require_non_negative(capacity, "capacity")
 
@@ -91,17 +110,53 @@ def _require_schedules(system: System) -> None:
         common_segments(*tables)
 
 
+def _check_bands(system: System) -> Flag:
+    feature = "Regimes" if system.has_regimes else "Noise"
+    if system.is_scheduled or not system.states:
+        other = "a schedule" if system.is_scheduled else "an infinite chain"
+        raise ValueError(f"{feature} cannot be combined with {other}.")
+    valid: Flag = True
+    for steps in filter(None, system.regimes):
+        last, buffer = visible(steps.thresholds)[-1:], visible(system.buffer)
+        if known(fits := (last < buffer).all()) is not None and not fits:
+            raise ValueError(
+                f"The last threshold is {float(last[0])!r}, but must be below the buffer, which "
+                f"is {float(buffer)!r}."
+            )
+        valid &= fits
+    if system.variance is None:
+        return valid
+    if np.shape(system.variance) not in ((), (system.states,)):
+        raise ValueError(
+            f"variance must be one number, or one for each of the {system.states} states, but has "
+            f"shape {np.shape(system.variance)}."
+        )
+    return valid & checks.require_non_negative(system.variance, "variance")
+
+
 def _plain_part(
-    part: AnySource | Schedule | AnyArray,
+    part: AnySource | Changing | AnyArray,
 ) -> Chain | InfiniteChain | Timetable | AnyArray:
     if isinstance(part, Schedule):
         return timetable_of(part)
+    if isinstance(part, Regimes):
+        generators, rates = stack_of(part.values)
+        return (
+            plain(rates)[-1]
+            if generators is None
+            else MatrixChain(generators[-1], plain(rates)[-1])
+        )
     return chain_of(part) if isinstance(part, AnySource) else part
 
 
 def system_of(queue: FluidQueue) -> System:
     """The plain arrays of a queue."""
-    return System(_plain_part(queue.source), _plain_part(queue.capacity), queue.buffer)
+    source, capacity = (
+        Steps(part.thresholds, stack_of(part.values)) if isinstance(part, Regimes) else None
+        for part in (queue.source, queue.capacity)
+    )
+    parts = _plain_part(queue.source), _plain_part(queue.capacity)
+    return System(*parts, queue.buffer, (source, capacity), queue.variance)
 
 
 def with_numbers(queue: FluidQueue, **fields: Number) -> FluidQueue:

@@ -48,10 +48,12 @@ def check_initial(initial: object, system: System) -> tuple[Initial, Flag]:
     return start / constant(total), valid
 
 
-def as_distribution(initial: Initial, system: System) -> ByState:
+def as_distribution(initial: Initial, system: System, level: Number = 0.0) -> ByState:
     """The distribution of the first state."""
     if initial is None:
         remedy = "Say where it starts, with `initial`."
+        if system.has_regimes:
+            return system.bands().chain_at(level).equilibrium(remedy)
         return system.opening(remedy) if system.is_scheduled else system.chain().equilibrium(remedy)
     xp, states = backend(initial), system.states or 0
     if initial.ndim:

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jfluid.models import truncation
+from jfluid.models.bands import Bands, Steps, bands_of
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.source import InfiniteChain
 from jfluid.models.timeline import Timeline, Timetable, merged, rounded_net
@@ -16,11 +17,28 @@ class System(Record):
     """A source, a capacity and a buffer.
 
     Only `load` and the sizes are for an infinite source. With a schedule, so is `timeline`.
+    With regimes, the source and the capacity are those above the last threshold.
     """
 
     source: Chain | InfiniteChain | Timetable
     capacity: Chain | Timetable | Float[AnyArray, "*states"]
     buffer: Number
+    regimes: tuple[Steps | None, Steps | None] = (None, None)  # of the source and of the capacity
+    variance: Float[AnyArray, "*states"] | None = None
+
+    @property
+    def has_regimes(self) -> bool:
+        return any(steps is not None for steps in self.regimes)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether it is solved through `bands`."""
+        return self.has_regimes or self.variance is not None
+
+    def bands(self) -> Bands:
+        parts = zip(self.regimes, (self.source, self.capacity), strict=True)
+        own, other = (steps or Steps(np.zeros(0), as_timetable(p).stack) for steps, p in parts)
+        return bands_of(own, other, self.variance, self.buffer)
 
     @property
     def is_scheduled(self) -> bool:

@@ -26,8 +26,35 @@ SAME_TIME = 1e-12
 _TAYLOR_ORDER = 14
 
 
+class Stack(NamedTuple):
+    """Several values of a source or a capacity. A capacity that is no chain has no generators."""
+
+    generators: Generators | None
+    rates: Float[AnyArray, "segments *states"]
+
+    @property
+    def states(self) -> int:
+        return 1 if self.generators is None else self.generators.shape[1]
+
+    def at(self, rows: Int[AnyArray, " rows"]) -> "Stack":
+        xp = backend(self, rows)
+        return Stack(*(None if a is None else xp.asarray(plain(a))[rows] for a in self))
+
+
+def joined(source: Stack, capacity: Stack) -> tuple[Generators, Rates, Rates]:
+    """The queue's generators, input rates and capacities. A state is a pair, if both are chains."""
+    assert source.generators is not None
+    xp, states = backend(source, capacity), source.states * capacity.states
+    if capacity.generators is None:
+        return *source, capacity.rates.reshape(len(source.rates), -1) + np.zeros(states)  # type: ignore[return-value]
+    first = source.generators[:, :, None, :, None] * np.eye(capacity.states)[:, None]
+    second = capacity.generators[:, None, :, None] * np.eye(source.states)[:, None, :, None]
+    rates = xp.repeat(source.rates, capacity.states, 1), xp.tile(capacity.rates, source.states)
+    return (first + second).reshape(-1, states, states), *rates
+
+
 class Timetable(Record):
-    """A source or a capacity in each segment. A capacity that is no chain has no generators."""
+    """A source or a capacity in each segment."""
 
     durations: tuple[float, ...] = static()
     repeats: bool = static()
@@ -35,8 +62,12 @@ class Timetable(Record):
     rates: Float[AnyArray, "segments *states"]
 
     @property
+    def stack(self) -> Stack:
+        return Stack(self.generators, self.rates)
+
+    @property
     def states(self) -> int:
-        return 1 if self.generators is None else self.generators.shape[1]
+        return self.stack.states
 
     def opening(self, remedy: str) -> ByState:
         """Its chain's distribution at time 0, in the long run of the cycle or the first segment."""
@@ -174,22 +205,13 @@ class Clock(Record):
 
 
 def merged(source: Timetable, capacity: Timetable) -> Timeline:
-    """The segments in which neither changes. A state is a pair, if both are chains."""
+    """The segments in which neither changes."""
     durations, lead, repeats, (own, other) = common_segments(source, capacity)
     states = source.states * capacity.states
     job = f"A schedule of {len(durations):,} segments and {states:,} states"
     require_memory(16 * len(durations) * states**2, job)
-    assert source.generators is not None
-    generators, rates = plain(source.generators)[own], plain(source.rates)[own]
-    xp, capacities = backend(source, capacity), plain(capacity.rates)[other]
-    if capacity.generators is None:
-        capacities = capacities.reshape(len(durations), -1) + np.zeros(states)
-        return Timeline(durations, generators, rates, capacities, lead, repeats)
-    first = generators[:, :, None, :, None] * np.eye(capacity.states)[:, None]
-    second = plain(capacity.generators)[other][:, None, :, None]
-    both = (first + second * np.eye(source.states)[:, None, :, None]).reshape(-1, states, states)
-    rates, capacities = xp.repeat(rates, capacity.states, 1), xp.tile(capacities, source.states)
-    return Timeline(durations, both, rates, capacities, lead, repeats)
+    arrays = joined(source.stack.at(own), capacity.stack.at(other))
+    return Timeline(durations, *arrays, lead, repeats)
 
 
 def common_segments(

@@ -14,10 +14,9 @@ from jfluid.laws.accuracy import poison
 from jfluid.laws.law import Law
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
-from jfluid.models.queue import FluidQueue, require_queue, system_of, with_numbers
-from jfluid.models.schedule import Schedule
+from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
 from jfluid.models.source import AnySource, check
-from jfluid.models.system import as_finite
+from jfluid.models.system import System, as_finite
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import Flags, Number, Numbers
 from jfluid.numerics.tracing import (
@@ -27,6 +26,7 @@ from jfluid.numerics.tracing import (
     is_traced,
     is_tracing,
     known,
+    plain,
     surely,
     visible,
 )
@@ -50,6 +50,8 @@ def size_buffer(
     initial: Numbers | Law | None = None,
 ) -> Float[Array, "..."]:
     """The least buffer b that meets the target. The queue's own buffer is ignored.
+
+    With regimes, a buffer that is sized for its loss or shortfall is at least the last threshold.
 
     Args:
         queue: The model.
@@ -76,47 +78,66 @@ def size_buffer(
     else:
         net, exits = system.net(), constant(system.chain().exits()).max()
     scale = abs(constant(net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
-    jumps = jnp.zeros(1) if t is None or system.is_scheduled else goal.t * net
+    jumps = jnp.zeros(1) if t is None or system.is_scheduled or system.has_bands else goal.t * net
+    least = 0.0
+    if system.has_bands:  # a buffer must hold the thresholds, and noise has a scale of its own
+        bands = system.bands()
+        least = _last_threshold(system) * goal.is_share
+        noise = 0.0 if bands.variance is None else constant(bands.variance).max()
+        scale = noise / (
+            abs(constant(net)).max() + jnp.sqrt(noise / _positive(t, 1e30)) + 1e-300
+        ) + scale * (exits > 0)
     # A content of 0 is reached at once, so the search starts just above it.
-    low = scale * 1e-12 * (measure == "passage")
+    low = constant(least) + (constant(least) + scale) * 1e-12 * (
+        measure == "passage" or system.has_bands
+    )
 
     def one(target: Number) -> Number:
-        return _least(goal, lambda queue, b: (queue, b), queue, target, (low, scale), jumps)
+        return _least(
+            goal, lambda queue, b: (queue, b), queue, target, (low, low + scale), jumps, least
+        )
 
     return poison(_each(one, target), queue, valid)
 
 
 def size_capacity(
-    source: AnySource | Schedule,
+    source: AnySource | Changing,
     buffer: ArrayLike,
     target: Numbers,
     *,
     measure: str = "overflow",
     t: ArrayLike | None = None,
     initial: Numbers | Law | None = None,
+    variance: Numbers | None = None,
 ) -> Float[Array, "..."]:
     """The least constant capacity that meets the target with this buffer.
 
-    The other arguments are as in `size_buffer`. With an unlimited buffer, the answer in the long
-    run is the edge of stability: the mean input rate.
+    `variance` is as in `FluidQueue`, and the others as in `size_buffer`. With an unlimited buffer,
+    the answer in the long run is the edge of stability: the mean input rate.
     """
-    queue, target = FluidQueue(source, 1.0, buffer), checks.as_floats(target, "target")
-    valid, goal, buffer = check(queue), measure_of(measure, target, t, initial), queue.buffer
+    target, buffer = checks.as_floats(target, "target"), checks.as_scalar(buffer, "buffer")
+    goal, valid = (
+        measure_of(measure, target, t, initial),
+        checks.require(buffer, "buffer", lambda b: b >= 0, "0 or more"),
+    )
+    queue = FluidQueue(source, 1.0, buffer if goal.is_share else np.inf, variance)
+    valid &= check(queue)
     if measure == "shortfall":
         raise ValueError(
             "More capacity only raises the shortfall. Use size_buffer for this measure."
         )
     system = system_of(queue)
     rates = system.timeline().rates if system.is_scheduled else as_finite(system.source).rates()
+    rates = system.bands().rates if system.has_bands else rates
     peak = constant(rates).max() + 1e-300
     mean = system.mean_input() if t is None else jnp.zeros(())
     above = _ABOVE_THE_MEAN_ON_A_GRID if system.is_scheduled else _ABOVE_THE_MEAN
     unlimited = visible(buffer) == np.inf
-    size = jnp.where(unlimited, 1.0, buffer)
+    size = jnp.where(unlimited, 1.0 + _last_threshold(system), buffer)
     if measure == "passage":  # a content of 0 is reached at once
         size += constant(1e-12 * peak * goal.t * (size == 0))
     jumps = rates if t is None else rates - size / _positive(goal.t, 1.0)
-    jumps = jnp.zeros(1) if system.is_scheduled else jumps
+    jumps = jnp.zeros(1) if system.is_scheduled else jnp.ravel(jumps)
 
     def design(inputs: tuple[FluidQueue, Number], capacity: Number) -> tuple[FluidQueue, Number]:
         return with_numbers(inputs[0], capacity=capacity), inputs[1]
@@ -125,7 +146,7 @@ def size_capacity(
         # No buffer loses less than the share of the input that the capacity cannot carry.
         low = constant(mean * (1 - target) if measure == "loss" else mean * above)
         guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
-        at_low = mean if measure == "loss" else mean * above
+        at_low = mean * (1 - target) if measure == "loss" else mean * above
         least = _least(goal, design, (queue, size), target, (low, guess), jumps, at_low)
         return jnp.where(unlimited, mean * (1 + _MARGIN), least)
 
@@ -177,7 +198,8 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
     load = constant(system_of(queue).load())
     with np.errstate(divide="ignore"):
         best = 1 - 1 / load if measure == "loss" else 1.0 * (load > 1)
-    best = 1 - load if measure == "shortfall" else best
+    if measure == "shortfall":  # lower regimes may leave more idle, which the search then finds
+        best = 0.0 * load if system_of(queue).has_regimes else 1 - load
     reachable = visible(target) > best
     if known(reachable) is not None and not reachable.all():
         remedy = "Raise the input." if measure == "shortfall" else "Raise the capacity."
@@ -186,6 +208,11 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
             f"best possible {measure} is {best:.6g}. {remedy}"
         )
     return reachable
+
+
+def _last_threshold(system: System) -> Number:
+    thresholds = plain(system.bands().thresholds) if system.has_regimes else np.zeros(0)
+    return thresholds[-1] if len(thresholds) else 0.0
 
 
 def _positive(t: Number | None, otherwise: float) -> Number:
@@ -249,6 +276,5 @@ def _least(
     nearest = jnp.asarray(jumps)[jnp.argmin(jnp.abs(jumps - size))]
     result = jnp.where(jnp.abs(nearest - size) <= margin * size, nearest, result)
     is_sound = is_enough | ((root < jnp.inf) & (achieved == achieved))
-    floor = at_low * (1 - target) if goal.name == "loss" else at_low
-    result = jnp.where(is_enough, floor, result) * (1 + margin)
+    result = jnp.where(is_enough, at_low, result) * (1 + margin)
     return poison(result, inputs, is_sound & (aim > 0) & (aim <= 1))

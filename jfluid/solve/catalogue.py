@@ -7,11 +7,22 @@ from types import ModuleType, NoneType
 
 import numpy as np
 
+from jfluid.methods import bands
 from jfluid.methods.problem import Job
 from jfluid.methods.slabs import MOST_DOUBLINGS
 from jfluid.methods.solution import Solution
-from jfluid.methods.stationary import balance, closed_forms, finite_buffer, phase_type, table1, wait
+from jfluid.methods.stationary import (
+    balance,
+    banded,
+    closed_forms,
+    finite_buffer,
+    low_class,
+    phase_type,
+    table1,
+    wait,
+)
 from jfluid.methods.transform import (
+    band_kernel,
     birth_death_kernel,
     on_off_kernel,
     onset,
@@ -32,6 +43,7 @@ from jfluid.support.limits import MAX_STEPS
 
 BUFFER, LEVEL, INFINITE, VARYING = Feature.BUFFER, Feature.LEVEL, Feature.INFINITE, Feature.VARYING
 SCHEDULE, SPREAD = Feature.SCHEDULE, Feature.SPREAD
+REGIMES, NOISE, PRIORITY = Feature.REGIMES, Feature.NOISE, Feature.PRIORITY
 
 _OUT_OF_REACH = (
     "Inversion cannot resolve a probability that was far larger shortly before, nor a point "
@@ -318,6 +330,61 @@ GRID = Solver(
     advice="A grid cannot resolve a point next to a jump of the law, or to the edge of its range. "
     "Loosen the tolerance, or raise atol.",
 )
+BANDS = Solver(
+    "slabs between the thresholds",
+    ("stationary",),
+    (NoneType, Doubling),
+    lambda facts, job: banded.solve(facts.problem),
+    lambda facts, states: 1e-9 * bands.effort(facts.problem.system, 1)[0],
+    lambda facts, states: bands.effort(facts.problem.system, 1)[1],
+    handles={BUFFER, VARYING, REGIMES, NOISE},
+    is_for=lambda facts: facts.problem.system.has_bands,
+)
+BAND_TRANSFORM = Solver(
+    "the transform (slabs between the thresholds)",
+    ("transient", "passage"),
+    (NoneType, Transform),
+    lambda facts, job: band_kernel.solve(facts.problem, job),
+    lambda facts, states: costs.block(Effort(*bands.effort(facts.problem.system, 32))),
+    lambda facts, states: 2 * bands.effort(facts.problem.system, 1)[1],
+    handles=BANDS.handles | {LEVEL},
+    is_for=BANDS.is_for,
+    iterates=True,
+    advice=_OUT_OF_REACH,
+)
+
+
+def _no_wait(facts: Facts) -> str | None:
+    thresholds = known(facts.problem.system.bands().thresholds)
+    if thresholds is not None and thresholds.any():
+        return f"gives a delay only if 0 is the one threshold, and not {thresholds.max():g}"
+    if VARYING in facts.features and BUFFER in facts.features and not is_hidden(facts.buffer):
+        return "needs an unlimited buffer, for the delay at a capacity that varies"
+    return None
+
+
+BAND_DELAY = dataclasses.replace(
+    BANDS,
+    questions=("delay",),
+    build=lambda facts, job: wait.by_bands(facts.problem, facts.filling),
+    numbers=lambda facts, states: (
+        BANDS.numbers(facts, states) + (VARYING in facts.features) * PAIRS.numbers(facts, states)
+    ),
+    handles=BANDS.handles - {NOISE},
+    lacks=_no_wait,
+)
+LOW_CLASS = Solver(
+    "the transform of a low class",
+    ("stationary", "delay"),
+    (NoneType,),
+    lambda facts, job: low_class.solve(facts.problem, job),
+    lambda facts, states: costs.TYPICAL_POINTS * costs.block(riccati_kernel.effort(states, 1)),
+    lambda facts, states: 2 * low_class.numbers(states),
+    handles={PRIORITY},
+    needs=PRIORITY,
+    omits={"shortfall", "joint_sf"},
+    iterates=True,
+)
 
 CATALOGUE = (
     RECURRENCE,
@@ -342,4 +409,8 @@ CATALOGUE = (
     PAIRS,
     TRUNCATION,
     GRID,
+    BANDS,
+    BAND_TRANSFORM,
+    BAND_DELAY,
+    LOW_CLASS,
 )

@@ -32,6 +32,9 @@ class Feature(enum.Enum):
     VARYING = "a capacity that varies"
     SCHEDULE = "a schedule"
     SPREAD = "a start from a law"
+    REGIMES = "regimes"
+    NOISE = "noise"
+    PRIORITY = "a class of low priority"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,13 +91,16 @@ class Facts:
         system, level = self.problem.system, constant(self.problem.level)
         limited, varied = self.buffer < np.inf, is_varied(self.problem.level)
         is_free = self.problem.question == "transient" and self.method is None
-        is_free &= not self.problem.has_timeline
+        is_free &= not self.problem.has_timeline and not system.has_bands
         if is_free and surely(limited) and self.states and not self.hides_costs:
             # Until it can be full, a finite buffer is an unlimited one.
             limited = level + self.t * max(self.net.max(), 0) >= self.buffer
         flags = {
             Feature.SCHEDULE: np.bool_(system.is_scheduled),
             Feature.SPREAD: np.bool_(self.problem.spread is not None),
+            Feature.REGIMES: np.bool_(system.has_regimes),
+            Feature.NOISE: np.bool_(system.variance is not None),
+            Feature.PRIORITY: np.bool_(self.problem.ahead is not None),
             Feature.BUFFER: limited,
             Feature.LEVEL: np.True_ if surely(level > 0) else (level > 0) | varied,
             Feature.INFINITE: np.bool_(not self.states),

@@ -215,9 +215,9 @@ class Run(Record):
         run = self.finite()
         top = constant(run.problem.support()[1])
         xp, own = backend(top), 1.0
-        if (run.problem.question != "transient" or run.problem.has_timeline) and possibly(
-            top == np.inf
-        ):
+        problem = run.problem
+        is_bounded = problem.question == "transient" and problem.system.variance is None
+        if (problem.has_timeline or not is_bounded) and possibly(top == np.inf):
             own = constant(run.ready[0].scale())  # type: ignore[union-attr]
             xp = backend(top, own)
         return xp.where(top < np.inf, xp.where(top > 0, top, 1.0), own)

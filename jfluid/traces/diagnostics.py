@@ -77,7 +77,13 @@ def _cycle_in(values: Amounts, measured: Measured) -> _Found | None:
         if measured.cycle.size > 1 and abs(laps - max(round(laps), 1)) < 1e-3:
             continue  # the model has it, and what is left is its change with the seasons
         return _Found(_profile(values, period, measured), name, option)
-    return _week_in(values, measured)
+    return None
+
+
+def _longer_cycle(rest: Amounts, measured: Measured) -> _Found | None:
+    """In what is left once a cycle is taken out, an odd line is most often a part of the week."""
+    found = _cycle_in(rest, measured)
+    return found if found and found.option in NAMED else _week_in(rest, measured) or found
 
 
 def _profile(
@@ -106,7 +112,7 @@ def _week_in(values: Amounts, measured: Measured) -> _Found | None:
 
 
 def _lacked_cycle(rest: Amounts, measured: Measured) -> str | None:
-    if not (found := _cycle_in(rest, measured)):
+    if not (found := (_longer_cycle if measured.cycle.size > 1 else _cycle_in)(rest, measured)):
         return None
     profile, name, option = found
     if measured.cycle.size > 1:
@@ -115,7 +121,7 @@ def _lacked_cycle(rest: Amounts, measured: Measured) -> str | None:
         said = f"The trace is periodic: it has a cycle of {name}"
         if (
             option == "day"
-            and (longer := _cycle_in(rest - profile, measured))
+            and (longer := _longer_cycle(rest - profile, measured))
             and longer.option == "week"
         ):
             said, option = said + ", and the days of the week differ", "week"

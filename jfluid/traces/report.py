@@ -134,7 +134,9 @@ def check_fit(
     is_queue = isinstance(source, FluidQueue)
     queue = FluidQueue(source.source, source.capacity) if is_queue else FluidQueue(source, 0.0)  # type: ignore[arg-type, union-attr]
     period = None
-    if (system := system_of(queue)).is_scheduled:
+    if (system := system_of(queue)).has_bands or (is_queue and source.variance is not None):  # type: ignore[union-attr]
+        raise ValueError("check_fit does not handle regimes or noise.")
+    if system.is_scheduled:
         if not (timeline := system.timeline()).repeats or timeline.lead:
             raise ValueError("check_fit takes a schedule only if it repeats.")
         period = float(timeline.period)

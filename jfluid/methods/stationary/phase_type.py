@@ -106,16 +106,23 @@ def _lift_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return primals[0] + jnp.where((net > 0) & (net < floor), floor - net, 0), tangents[0]
 
 
+def reversed_chain(
+    generator: Float[Array, "states states"], pi: Float[Array, " states"]
+) -> Float[Array, "states states"]:
+    """The transition rates in reversed time."""
+    rates = mmatrix.with_restarts(generator)
+    # π's derivative enters through a ratio near 1, since 1 / π² can overflow.
+    fixed = jnp.maximum(lax.stop_gradient(pi), mmatrix.RESTART / len(pi) ** 2)
+    ratio = 1 + (pi - lax.stop_gradient(pi)) * (1 / fixed)
+    return (rates.T * (1 / fixed)[:, None]) * fixed * (ratio / ratio[:, None])
+
+
 @compiled
 def content(
     generator: Float[Array, "states states"], pi: Float[Array, " states"], net: Array
 ) -> PhaseType:
     """The law of the content. It is meaningless unless the mean drift is negative."""
-    rates = mmatrix.with_restarts(generator)
-    # π's derivative enters through a ratio near 1, since 1 / π² can overflow.
-    fixed = jnp.maximum(lax.stop_gradient(pi), mmatrix.RESTART / len(pi) ** 2)
-    ratio = 1 + (pi - lax.stop_gradient(pi)) * (1 / fixed)
-    reverse = (rates.T * (1 / fixed)[:, None]) * fixed * (ratio / ratio[:, None])
+    reverse = reversed_chain(generator, pi)
     drift = lax.stop_gradient(pi @ net)
     net = jnp.where(drift < 0, _lift(net, reverse.sum(1)), -1.0)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jfluid.methods.problem import Job, Problem
-from jfluid.methods.stationary import closed_forms, finite_buffer, phase_type
+from jfluid.methods.stationary import banded, closed_forms, finite_buffer, phase_type
 from jfluid.methods.stationary.finite_buffer import FiniteBuffer
 from jfluid.methods.stationary.mixture import Mixture
 from jfluid.methods.stationary.phase_type import PhaseType
@@ -68,27 +68,41 @@ def _as_drops_see(law: FiniteBuffer) -> FiniteBuffer:
     return dataclasses.replace(law, waiting=waiting / accepted, entering=law.entering / accepted)
 
 
+def by_bands(problem: Problem, filling: Int[np.ndarray, " phases"]) -> banded.Banded | PhaseType:
+    """For a queue whose empty buffer has a regime of its own."""
+    system, bands = problem.system, problem.system.bands()
+    if system.has_constant_capacity:
+        return banded.as_drops_see(banded.content(bands.in_units_of(plain(system.capacity))))
+    chain, law = system.chain(), banded.solve(problem)
+    phases = banded.as_phases(law, chain.generator(), chain.equilibrium(), system.net())
+    rates = plain(bands.rates)
+    return _on_pairs(phases, chain.generator(), (rates[0], rates[-1]), system.capacities(), filling)
+
+
 def by_pairs(problem: Problem, job: Job, filling: Int[np.ndarray, " phases"]) -> PhaseType:
     """For an unlimited buffer and a capacity that depends on the state."""
     chain, capacities = problem.system.chain(), problem.system.capacities()
     law = phase_type.solve(problem, job)
-    return _on_pairs(law, chain.generator(), chain.rates(), capacities, filling)
+    return _on_pairs(law, chain.generator(), (chain.rates(),) * 2, capacities, filling)
 
 
 @compiled
 def _on_pairs(
     law: PhaseType,
     generator: Square,
-    rates: ByState,
+    inputs: tuple[ByState, ByState],
     capacity: ByState,
     phases: Int[AnyArray, " phases"],
 ) -> PhaseType:
     """The drop finds the content with a weight of the input rate. The chain then runs on, while
     the phases of that content are used up at the speed of the capacity.
+
+    The `inputs` are the rates while the buffer is empty, and while it is not.
     """
+    at_zero, rates = inputs
     links, exits = law.links[phases][:, phases], law.exits[phases]
-    arriving = rates @ (law.start.sum(1) + law.empty)
+    arriving = rates @ law.start.sum(1) + at_zero @ law.empty
     start = rates[:, None] * law.start[:, phases] / arriving
     both = jnp.kron(generator, jnp.eye(len(phases))) + jnp.kron(jnp.diag(capacity), links)
-    empty = (rates @ law.empty / arriving)[None]
+    empty = (at_zero @ law.empty / arriving)[None]
     return PhaseType(start.reshape(1, -1), empty, both, jnp.kron(capacity, exits), law.condition)

@@ -8,6 +8,7 @@ further leg, the law has one more derivative.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfluid.methods.band_paths import BandStart
 from jfluid.methods.problem import Start
 
 Corners = Float[Array, "2 points"]
@@ -23,7 +24,7 @@ def _duration(distance: Array, net: Float[Array, " states"]) -> Float[Array, "*p
 
 
 def nearest(
-    start: Start,
+    start: Start | BandStart,
     x: Float[Array, " points"],
     t: Float[Array, ""],
     counts_on_arrival: bool = False,
@@ -34,6 +35,8 @@ def nearest(
     One that falls on t has passed if the quantity `counts_on_arrival`, and else, as befits a tail
     that is continuous from the right in x, if the path comes from above.
     """
+    if isinstance(start, BandStart):
+        return _closest(_across_bands(start, x, t, counts_on_arrival, jumps_at_kinks))
     _, net, _, level, buffer = start
     free = level + t * net
     passed = jnp.where(net > 0, free > x[:, None], free <= x[:, None])
@@ -45,5 +48,30 @@ def nearest(
         passed = jnp.where(is_on, counts_on_arrival | (net < 0), gap < 0)
         gap = jnp.where(is_on & (not jumps_at_kinks), jnp.inf, gap)
         gaps.append((gap.reshape(len(x), -1), passed.reshape(len(x), -1)))
+    return _closest(gaps)
+
+
+def _across_bands(
+    start: BandStart, x: Array, t: Array, counts_on_arrival: bool, jumps_at_kinks: bool
+) -> list[tuple[Array, Array]]:
+    """A threshold turns paths as an end of the buffer does."""
+    direct, stops = start.leg(start.level, x), start.bands.edges()
+    gaps = [
+        (
+            jnp.where(direct.is_sharp(t), direct.time - t, jnp.inf),
+            direct.has_passed(t, counts_on_arrival),
+        )
+    ]
+    if len(stops) * direct.time.shape[-1] ** 2 <= 2 * _MOST_PAIRED**2:
+        stops = jnp.where(stops < jnp.inf, stops, 0)
+        both = start.leg(start.level, stops).then(start.leg(stops, x[:, None]))
+        gap, is_on = both.time - t, jnp.abs(both.time - t) <= _SAME * t
+        passed = jnp.where(is_on, counts_on_arrival | ~both.rises, gap < 0)
+        gap = jnp.where(both.is_sharp(t) & (jumps_at_kinks | ~is_on), gap, jnp.inf)
+        gaps.append((gap.reshape(len(x), -1), passed.reshape(len(x), -1)))
+    return gaps
+
+
+def _closest(gaps: list[tuple[Array, Array]]) -> Corners:
     gap, passed = (jnp.hstack(parts) for parts in zip(*gaps, strict=True))
     return jnp.where(jnp.stack([passed, ~passed]), jnp.abs(gap), jnp.inf).min(2)

@@ -25,7 +25,7 @@ _NUMBERS_AT_ONCE = 2**24
 
 def require_room(kernel: Kernel, points: int) -> None:
     """Refuse a kernel of which not even one node fits."""
-    states = len(kernel.start.net)
+    states = len(kernel.start.distribution)
     require_memory(2 * kernel.effort(points).numbers, f"The transform, with {states:,} states,")
 
 
@@ -65,7 +65,7 @@ def _at_time(
     """One quantity on (points, groups)."""
     require_room(kernel, len(x))
     kernel, t = kernel.aimed(quantity, x, t)
-    states, (work, numbers) = len(kernel.start.net), kernel.effort(len(x))
+    states, (work, numbers) = len(kernel.start.distribution), kernel.effort(len(x))
     groups, jumps = (states if quantity == "joint" else 1), kernel.jumps(quantity, x, t)
     offset = jnp.zeros(len(x) * groups)
     if jumps is not None:
@@ -129,6 +129,10 @@ class Inverted(Solution):
 
     def only_at(self, times: Times, seconds: ByTime) -> Solution:
         return dataclasses.replace(self, wanted=times, seconds=seconds)
+
+    def scale(self) -> ByTime:
+        size = lax.stop_gradient(self.kernel.start.level + self.kernel.start.reach(self.t))
+        return jnp.where(size > 0, size, 1.0)
 
     def _invert(self, quantity: Transformed, x: Points, needed: Array) -> Estimate:
         wanted = jnp.broadcast_to(needed & self.wanted[:, None], x.shape)

@@ -62,10 +62,9 @@ class Kernel(Record):
 
     def corners(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Corners:
         """How long before t and after it the quantity has its nearest jumps or kinks."""
-        if quantity in ("full", "lost"):
-            return corners.nearest(self.start, self.start.buffer + 0 * x, t, counts_on_arrival=True)
-        if quantity == "idle":
-            return corners.nearest(self.start, 0 * x, t, counts_on_arrival=True)
+        if quantity in ("full", "lost", "idle"):
+            end = 0.0 if quantity == "idle" else self.start.buffer
+            return corners.nearest(self.start, end + 0 * x, t, counts_on_arrival=True)
         return corners.nearest(self.start, x, t, jumps_at_kinks=quantity == "pdf")
 
     def falls(self, quantity: Transformed) -> bool:

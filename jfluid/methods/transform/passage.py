@@ -1,5 +1,7 @@
 """First passages: the slabs of `slab_kernel.py`, with one end that absorbs."""
 
+import abc
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,42 +13,30 @@ from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, round
 from jfluid.methods.transform import corners
 from jfluid.methods.transform.corners import Corners
 from jfluid.methods.transform.inversion import at_times, require_room
-from jfluid.methods.transform.kernel import Jumps, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.kernel import Jumps, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.onset import FromOnset
-from jfluid.methods.transform.slab_kernel import SlabKernel, flow, noise_of
+from jfluid.methods.transform.slab_kernel import HORIZONS, SlabKernel, flow, noise_of
 from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
 
 
-class PassageKernel(SlabKernel):
+class Reaching(Kernel):
     """The time at which the content first reaches `to`. `start.buffer` is the other end."""
 
     to: Float[Array, ""]
 
-    def goal(self, quantity: Transformed, x: Levels) -> Float[Array, ""]:
-        return self.to
-
-    def starts_above(self, x: Levels) -> Bool[Array, "points 1"]:
-        return jnp.ones((1, 1), bool)
-
+    @abc.abstractmethod
     def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
-        """The transforms of the mass absorbed, the rest and that at the top; the coarseness."""
-        alpha, _, _, level, buffer = self.start
-        rising, medium = self.to > level, self._medium(s)
-        room = jnp.where(buffer - level <= reach, buffer - level, reach)
-        heights = jnp.where(
-            rising, jnp.stack([level, self.to - level]), jnp.stack([level - self.to, room])
-        )
-        absorbing = medium.up == rising
-        waiting, entering, spans = flow(medium, alpha, heights, absorbing)
-        rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
-        top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
-        absorbed = jnp.where(absorbing, waiting, 0).sum()
-        return absorbed, rest, top, slabs.coarseness(medium, heights.max())
+        """The transforms of the mass absorbed, the rest and that at the top; the coarseness.
+
+        An unlimited buffer may be cut at the `reach` above the start.
+        """
 
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
-        absorbed, rest, _, coarseness = self._masses(s, self._reach(t))
+        absorbed, rest, _, coarseness = self._masses(
+            s, lax.stop_gradient(self.start.reach(HORIZONS * t))
+        )
         value = {"cdf": absorbed, "sf": rest, "pdf": s * absorbed, "flow": -s * absorbed}[
             str(quantity)
         ]
@@ -76,9 +66,9 @@ class PassageKernel(SlabKernel):
 
     def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:
         """E[T^order], P(T < ∞) and P(T = ∞), from the transforms next to s = 0."""
-        _, net, exits, level, _ = self.start
+        exits, level = self.start.exits, self.start.level
         pace = lax.stop_gradient(jnp.where(exits.max() > 0, exits.max(), 1.0))
-        tiny, reach = 1e-120 * pace, lax.stop_gradient(2.0**34 * jnp.abs(net).max() / pace + level)
+        tiny, reach = 1e-120 * pace, lax.stop_gradient(2.0**34 * self.start.reach(1 / pace) + level)
         absorbed, rest, top, _ = self._masses(tiny, reach)
         never = jnp.where(tiny * rest > 1e-40, tiny * rest, 0.0)
 
@@ -96,18 +86,40 @@ class PassageKernel(SlabKernel):
         )
 
 
+class PassageKernel(Reaching, SlabKernel):
+    """By two slabs, which meet at the start."""
+
+    def goal(self, quantity: Transformed, x: Levels) -> Float[Array, ""]:
+        return self.to
+
+    def starts_above(self, x: Levels) -> Bool[Array, "points 1"]:
+        return jnp.ones((1, 1), bool)
+
+    def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
+        alpha, _, _, level, buffer = self.start
+        rising, medium = self.to > level, self._medium(s)
+        room = jnp.where(buffer - level <= reach, buffer - level, reach)
+        heights = jnp.where(
+            rising, jnp.stack([level, self.to - level]), jnp.stack([level - self.to, room])
+        )
+        absorbing = medium.up == rising
+        waiting, entering, spans = flow(medium, alpha, heights, absorbing)
+        rest = jnp.where(absorbing, 0, waiting).sum() + (entering * spans.time[..., 0]).sum()
+        top = jnp.where(medium.up & ~rising & (room < buffer - level), waiting, 0).sum()
+        absorbed = jnp.where(absorbing, waiting, 0).sum()
+        return absorbed, rest, top, slabs.coarseness(medium, heights.max())
+
+
 class Passage(Solution):
     """The law of a first passage time. Its points are times."""
 
-    kernel: PassageKernel
+    kernel: Reaching
     tolerance: Tolerance = static()
     from_onset: bool = static(default=False)
 
     def _invert(self, quantity: str, t: Points, before: float, after: float) -> Estimate:
-        _, net, _, level, _ = self.kernel.start
-        distance = self.kernel.to - level
-        speed = (jnp.sign(distance) * net).max()
-        early = (speed <= 0) | (t[0] < jnp.abs(distance) / jnp.where(speed > 0, speed, 1))
+        distance = self.kernel.to - self.kernel.start.level
+        early = t[0] < self.kernel.start.earliest(self.kernel.to)
         if quantity != "pdf":
             for direction in 1, -1:
                 early |= self.kernel.start.is_just_missed(self.kernel.to, t[0], direction)
@@ -115,7 +127,9 @@ class Passage(Solution):
         # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
         fresh = jnp.append(True, t[0, 1:] != t[0, :-1]) | is_varied(t)
         points = jnp.zeros((t.shape[1], 1)), (fresh & ~certain)[:, None]
-        kernel = FromOnset(self.kernel.start, self.kernel) if self.from_onset else self.kernel
+        kernel: Kernel = self.kernel
+        if self.from_onset and isinstance(kernel, SlabKernel):
+            kernel = FromOnset(kernel.start, kernel)
         estimate = at_times(kernel, quantity, self.tolerance, t[0], *points)
         origin = lax.cummax(jnp.where(fresh, jnp.arange(len(fresh)), 0))
         answer = jnp.where(distance == 0, after, before)

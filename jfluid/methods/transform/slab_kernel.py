@@ -21,7 +21,7 @@ from jfluid.models.chain import Chain
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
 
-_HORIZONS = 6  # only the aliasing sees the times beyond t
+HORIZONS = 6  # only the aliasing sees the times beyond t
 
 
 class Flows(NamedTuple):
@@ -88,7 +88,7 @@ class SlabKernel(Kernel):
         return Medium(self.generator, s, self.start.net, self.slowness)
 
     def _reach(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        return lax.stop_gradient(_HORIZONS * t * jnp.maximum(self.start.net.max(), 0))
+        return lax.stop_gradient(self.start.reach(HORIZONS * t))
 
     def _heights(self, t: Float[Array, ""]) -> Float[Array, " 2"]:
         (*_, level, buffer), reach = self.start, self._reach(t)

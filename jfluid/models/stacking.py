@@ -1,0 +1,103 @@
+"""Several sources or capacities as one, so that many compile as fast as two."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jfluid.models import checks
+from jfluid.models.chain import Chain
+from jfluid.models.checks import Flag
+from jfluid.models.finite import OnOff, Source
+from jfluid.models.generator import check_transition_rates
+from jfluid.models.source import AnySource, Model, chain_of, check
+from jfluid.models.timeline import Stack
+from jfluid.numerics.arrays import Numbers, Reals
+from jfluid.numerics.tracing import backend, plain
+from jfluid.support.limits import require_memory
+
+Values = OnOff | Source | Float[Array, "values *states"]
+
+
+def check_values(values: Values, count: int, each: str, because: str) -> Flag:
+    """There must be `count` of them, `because` of what the message then says."""
+    named: dict[str, Reals] = {"values": values}
+    if isinstance(values, AnySource):
+        fields = (f.name for f in dataclasses.fields(values) if f.name != "n")
+        named = {f"values.{name}": getattr(values, name) for name in fields}
+    valid: Flag = True
+    for name, array in named.items():
+        shape, is_matrix = np.shape(array), name.endswith("generator")
+        if len(shape) < 1 + is_matrix + isinstance(values, Source):
+            raise ValueError(f"values must be a list, with one value for each {each}.")
+        if shape[0] != count:
+            raise ValueError(f"{because}, but {shape[0]} values.")
+        require = check_transition_rates if is_matrix else checks.require_non_negative
+        valid &= require(array, name)
+    return valid
+
+
+def stack_of(values: Values) -> Stack:
+    """Their plain arrays."""
+    if not isinstance(values, AnySource):
+        return Stack(None, values)
+    if isinstance(values, Source):
+        jumps, rates = plain(values.generator) * (1 - np.eye(values.rates.shape[1])), values.rates
+    else:
+        on = np.arange(values.n + 1.0)
+        _require_room(len(values.peak), len(on))
+        jumps = plain(values.turn_on)[:, None, None] * np.diag(on[:0:-1], 1)
+        jumps += plain(values.turn_off)[:, None, None] * np.diag(on[1:], -1)
+        rates = plain(values.peak)[:, None] * on
+    return Stack(jumps - jumps.sum(2, keepdims=True) * np.eye(jumps.shape[1]), rates)
+
+
+def _require_room(count: int, states: int) -> None:
+    require_memory(16 * count * states**2, f"A list of {count:,} values of {states:,} states")
+
+
+def stacked(values: Sequence[AnySource] | OnOff | Source | Numbers, each: str) -> Values:
+    """One source, or one array, whose numbers have a first axis for `each` of something."""
+    if isinstance(values, OnOff | Source):
+        return values
+    if isinstance(values, Model):
+        raise ValueError(f"values must be a list, with one value for each {each}.")
+    if isinstance(values, list | tuple) and any(isinstance(value, Model) for value in values):
+        return _stacked_sources(values)
+    if isinstance(values, list | tuple) and values:
+        rows = [checks.as_floats(value, f"values[{k}]") for k, value in enumerate(values)]
+        shape, xp = max((value.shape for value in rows), key=len), backend(rows)
+        for k, value in enumerate(rows):
+            if value.shape not in ((), shape):
+                raise ValueError(f"values[{k}] has shape {value.shape}, but another has {shape}.")
+        values = xp.stack([xp.broadcast_to(value, shape) for value in rows])
+    return checks.as_floats(values, "values")
+
+
+def _stacked_sources(values: Sequence[AnySource]) -> OnOff | Source:
+    """Sources of one kind keep their parameters. Others become matrices."""
+    chains = []
+    for k, value in enumerate(values):
+        chain = chain_of(value) if isinstance(value, AnySource) else None
+        if not isinstance(chain, Chain):
+            raise ValueError(
+                "values must be all sources with finitely many states, or all capacities, but "
+                f"values[{k}] is a {type(value).__name__}."
+            )
+        chains.append(chain)
+        if chain.states != chains[0].states:
+            raise ValueError(
+                f"values[{k}] has {chain.states} states, but values[0] has {chains[0].states}. "
+                "The chain keeps its state at a change, so all need the same number."
+            )
+    _require_room(len(chains), chains[0].states)
+    if not any(all(type(value) is kind for value in values) for kind in (OnOff, Source)):
+        values = [_as_matrices(*pair) for pair in zip(values, chains, strict=True)]
+    return jax.tree.map(lambda *each: backend(each).stack([plain(a) for a in each]), *values)
+
+
+def _as_matrices(source: AnySource, chain: Chain) -> Source:
+    valid = check(source)
+    return Source(chain.generator(), chain.rates() * backend(valid).where(valid, 1.0, np.nan))
