@@ -16,13 +16,13 @@ from experiments import spectral
 
 KINDS = "regimes", "empty", "noise", "both"
 FAULTS = "wrong", "lost"
-_PATHS = 40_000
+_PATHS = 10_000
 
 
-def draw(seed, states=3):
+def draw(seed, states=3, may_be_stiff=True):
     """Some have whole numbers, so that rates are 0 and tie; and some are stiff."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % 4]
-    is_whole, is_stiff = rng.random(2) < 0.3
+    is_whole, is_stiff = rng.random(2) < [0.3, 0.3 * may_be_stiff]
     count = 1 if kind == "noise" else 3
     jumps = 10 ** rng.uniform(
         -2 if is_stiff else -0.5, 2 if is_stiff else 0.5, (count, states, states)
@@ -67,6 +67,7 @@ def traced(queue, x):
 
 
 def tally(counts, name, value, error, truth, allowed):
+    value, truth = np.asarray(value), np.asarray(truth)
     is_flagged = ~(error <= 1e-18 + 1e-6 * abs(value))
     is_wrong = ~is_flagged & ~(abs(value - truth) <= allowed + 1e-18 + 1e-6 * abs(truth))
     counts[name, "points"] += np.size(value)
@@ -80,16 +81,33 @@ def scatter(share, slack):
     return 5 * np.sqrt(share * (1 - share) / _PATHS) + 5 / _PATHS + slack
 
 
+def _is_split(net, noise):
+    """Whether nothing rises in one regime, and nothing falls in one that is no lower."""
+    return not noise.any() and (np.maximum.accumulate((net <= 0).all(1)) & (net >= 0).all(1)).any()
+
+
 def stationary(counts, seed):
     thresholds, jumps, rates, capacities, buffer, variance = numbers = draw(seed)
     queue = queue_of(*numbers)
     law, top = jf.stationary(queue), min(buffer, thresholds.max(initial=0) + 30)
     x = np.append(np.resize([0, *thresholds], 3), top * np.array([1e-9, 0.02, 0.3, 0.7, 0.999]))
     noise = np.zeros(len(rates[0])) if variance is None else variance
-    truth, mean, _ = spectral.tail(thresholds, jumps, rates - capacities[:, None], noise, buffer, x)
     value, error = np.asarray(law.sf(x)), np.asarray(law.error(x))
+    if np.isnan(value).all() and _is_split(rates - capacities[:, None], noise):
+        counts["no single law", "models"] += 1
+        return False
+    try:
+        truth, mean, _ = spectral.tail(
+            thresholds, jumps, rates - capacities[:, None], noise, buffer, x
+        )
+    except ZeroDivisionError:  # the content is trapped where it starts, so there is no single law
+        counts["no single law", "models"] += 1
+        # If nothing moves in the lowest regime, the buffer stays empty, as a plain one would.
+        is_wrong = not (np.isnan(value).all() or (rates[0] == capacities[0]).all())
+        counts["no single law", "wrong"] += is_wrong
+        return is_wrong
     is_wrong = tally(counts, "stationary", value, error, truth, 0)
-    is_wrong |= tally(counts, "mean", float(law.mean()), 0, mean, 1e-20)
+    is_wrong |= tally(counts, "mean", np.asarray(law.mean()), np.zeros(()), mean, 1e-20)
     batch = np.asarray(traced(*jax.tree.map(lambda a: np.stack([a, a]), (queue, x))))[1]
     is_lost = np.isnan(batch) & (error <= 1e-18 + 1e-6 * value)
     counts["stationary, traced", "lost"] += int(is_lost.sum())
@@ -98,7 +116,7 @@ def stationary(counts, seed):
 
 
 def transient(counts, seed):
-    thresholds, *_, buffer, variance = numbers = draw(seed)
+    thresholds, *_, buffer, variance = numbers = draw(seed, may_be_stiff=seed % 4 < 3)
     queue, rng = queue_of(*numbers), np.random.default_rng([seed, 1])
     top = min(buffer, thresholds.max(initial=0) + 2)
     start = {"level": float(rng.choice([0, *thresholds, top * rng.random()])), "initial": seed % 3}

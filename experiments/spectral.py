@@ -9,23 +9,32 @@ import mpmath as mp
 import numpy as np
 
 _DIGITS = 150
-_NOT_QUITE_ZERO = mp.mpf(10) ** -25
 
 
 def _modes(generator, net, variance):
-    """Each mode's exponent, flux and density."""
+    """Each mode's exponent, flux and density. A state that never moves has no flux."""
     size, noisy = len(net), np.flatnonzero(variance).tolist()
-    density = mp.zeros(size + len(noisy), size)
-    for i in range(size):
-        density[size + noisy.index(i) if variance[i] else i, i] = 1 if variance[i] else 1 / net[i]
-    matrix = mp.zeros(size + len(noisy))
-    matrix[:, :size] = density * generator
-    for column, i in enumerate(noisy, size):
-        matrix[i, column], matrix[column, column] = (
-            2 * a / variance[i] for a in (-mp.mpf(1), net[i])
+    moving = [i for i in range(size) if net[i] or variance[i]]
+    if not moving:
+        return []
+    flux, density = (mp.zeros(len(moving) + len(noisy), size) for _ in range(2))
+    for row, i in enumerate(moving):
+        flux[row, i] = 1
+        density[len(moving) + noisy.index(i) if variance[i] else row, i] = 1 / (
+            1 if variance[i] else net[i]
+        )
+    still = mp.diag([int(i not in moving) for i in range(size)])
+    density += (
+        density * generator * still * (mp.eye(size) - still - still * generator * still) ** -1
+    )
+    matrix = density * generator * flux.T
+    for column, i in enumerate(noisy, len(moving)):
+        matrix[moving.index(i), column], matrix[column, column] = (
+            -2 / mp.mpf(variance[i]),
+            2 * net[i] / variance[i],
         )
     exponents, rows = mp.eig(matrix.T)
-    return [(z, rows[:size, j].T, rows[:, j].T * density) for j, z in enumerate(exponents)]
+    return [(z, rows[:, j].T * flux, rows[:, j].T * density) for j, z in enumerate(exponents)]
 
 
 def tail(thresholds, generators, net, variance, buffer, levels):
@@ -39,7 +48,7 @@ def _solved(thresholds, generators, net, variance, buffer, levels):
     for q in generators:
         for i in range(size):
             q[i, i] -= sum(q[i, :])
-    net = [[mp.mpf(r) if r else -_NOT_QUITE_ZERO for r in row] for row in net]
+    net = [[mp.mpf(r) for r in row] for row in net]
     at_edges = [generators[0], *generators]
     if thresholds[:1] == [0]:
         thresholds, generators, net, at_edges = (
@@ -61,7 +70,7 @@ def _solved(thresholds, generators, net, variance, buffer, levels):
         (m, i)
         for m in sites
         for i in range(size)
-        if signs[m, i] > 0 > signs[m + 1, i] and not variance[i]
+        if signs[m, i] >= 0 >= signs[m + 1, i] and not variance[i]
     ]
 
     def across(m, i, part, sides=(1, -1)):

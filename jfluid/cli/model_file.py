@@ -23,7 +23,7 @@ Document = dict[str, Any]
 """A model file's keys, with whatever the user wrote for them."""
 
 FORMATS = 1, 2
-"""The second adds schedules, regimes, noise and priorities. A file says the first that is enough."""
+"""A file says the first that is enough. The second adds all that `_news` lists."""
 
 MAX_FILE_BYTES = 64 * 2**20
 

@@ -15,7 +15,7 @@ from jfluid.models.chain import Chain, MatrixChain, ProductChain, outer_sum
 from jfluid.models.checks import Flag
 from jfluid.models.generator import without_diagonal
 from jfluid.models.queue import FluidQueue
-from jfluid.models.source import AnySource, chain_of, check
+from jfluid.models.source import AnySource, Model, chain_of, check
 from jfluid.models.system import System
 from jfluid.numerics.arrays import ByState
 from jfluid.numerics.tracing import backend, known, visible
@@ -47,7 +47,7 @@ def priority(
     if of not in ("content", "delay"):
         raise ValueError(f"of must be 'content' or 'delay', but is {of!r}.")
     chains = _chains(sources)
-    if not isinstance(capacity, ArrayLike) or np.ndim(capacity):
+    if isinstance(capacity, Model) or np.ndim(capacity):
         raise ValueError("priority needs one constant capacity, and no list, source or schedule.")
     first = FluidQueue(sources[0], capacity)
     valid = check(first) & (_check_shared(chains) if same_chain else True)

@@ -30,9 +30,9 @@ def simulate(
     """Exact samples of the content, with shape `t.shape + (paths,)`.
 
     Each path is followed through all the times, jump by jump, so there is no time step and no
-    bias. The exception is noise together with a threshold above 0: next to that, paths take small
-    steps, which bias a probability by up to about 1%. `key` is a JAX random key; `initial` and `level` are as in `transient`, but for a
-    start from a law.
+    bias. The exception is noise next to a threshold above 0, where paths take small steps.
+    `key` is a JAX random key; `initial` and `level` are as in `transient`, but for a start from a
+    law.
     """
     valid, system, paths = require_queue(queue), system_of(queue), as_count(paths, "paths")
     if not isinstance(key, jax.Array | np.ndarray):

@@ -17,7 +17,7 @@ from jfluid.models.bands import Bands
 ByPath = Float[Array, " paths"]
 
 _SPREADS = 12.0  # standard deviations to a level that is out of reach; half is left to the drift
-_FINEST = 0.01  # of the narrowest band, or of the way between two jumps
+_FINEST = 0.03  # of the narrowest band, or of the way between two jumps
 
 
 class Move(NamedTuple):
@@ -32,7 +32,7 @@ def move_of(bands: Bands, state: Int[Array, " paths"], content: ByPath) -> Move:
     net, edges = bands.net(), bands.edges()
     here, higher = bands.at(content), bands.above(content)
     below, above = jnp.where(content > 0, net[here, state], 1), net[higher, state]
-    rises, falls = (below > 0) & (above > 0) & (content < bands.buffer), below < 0
+    rises, falls = (below >= 0) & (above > 0) & (content < bands.buffer), below < 0
     speed, goal = (
         jnp.where(rises, above, falls * below),
         jnp.where(rises, edges[higher + 1], edges[here]),
@@ -42,21 +42,23 @@ def move_of(bands: Bands, state: Int[Array, " paths"], content: ByPath) -> Move:
     if bands.variance is None:
         return move
     variance = bands.variance[state]
-    noisy = Move(higher, above, variance, _noisy_time(bands, above, variance, content), goal)
+    noisy = Move(higher, above, variance, _noisy_time(bands, state, above, content), goal)
     return jax.tree.map(lambda a, b: jnp.where(variance > 0, a, b), noisy, move)
 
 
-def _noisy_time(bands: Bands, net: ByPath, variance: ByPath, content: ByPath) -> ByPath:
+def _noisy_time(bands: Bands, state: Int[Array, " paths"], net: ByPath, content: ByPath) -> ByPath:
+    variance = jnp.asarray(bands.variance)[state]
+
     def within(distance: ByPath, speed: ByPath) -> ByPath:
         return jnp.minimum((distance / _SPREADS) ** 2 / variance, distance / (2 * speed))
 
     levels = jnp.where(bands.thresholds > 0, bands.thresholds, np.inf)
-    widths, fastest = jnp.diff(bands.edges()), jnp.abs(bands.net()).max()
-    exits = -bands.generators.min() + 1e-300
+    widths, fastest = jnp.diff(bands.edges()), jnp.abs(bands.net()).max(0)[state]
+    exits = -bands.generators.min((0, 2))[state] + 1e-300
     way = jnp.minimum(
         fastest / exits + jnp.sqrt(variance / exits), jnp.where(widths > 0, widths, np.inf).min()
     )
-    shortest = jnp.minimum((_FINEST * way) ** 2 / variance * 9, _FINEST * way / fastest)
+    shortest = jnp.minimum((_FINEST * way) ** 2 / variance, _FINEST * way / fastest)
     nearest = jnp.abs(levels - content[:, None]).min(1, initial=np.inf)
     time = jnp.minimum(
         jnp.maximum(within(nearest, jnp.abs(net)), shortest), within(bands.buffer / 2, jnp.abs(net))

@@ -79,7 +79,7 @@ class BandStart(Record):
         )[..., None]
         speed = xp.where(rises[..., None], net, -net)
         is_blocked = ((widths > 0) & (speed <= 0)).any(-2) | (goal == start)[..., None]
-        is_blocked |= rises & (start > 0)[..., None] & (xp.asarray(net)[self.bands.at(start)] <= 0)
+        is_blocked |= rises & (start > 0)[..., None] & (xp.asarray(net)[self.bands.at(start)] < 0)
         slowness = xp.where(speed > 0, 1 / xp.where(speed > 0, speed, 1), 0)
         time, jumps, blur = (
             (widths * slowness * each).sum(-2)

@@ -92,8 +92,10 @@ def _routes(
 ) -> _Routes:
     """`below` and `above` are the channels' net rates."""
     states, size = len(generator), len(below)
-    waits = (below > 0) & (above <= 0) & ~is_noisy & ~absorbs
-    rises, falls = (below > 0) & (above > 0), below <= 0
+    rises = (below >= 0) & (above > 0)
+    # A rate of 0 enters the slab below, for its derivative, unless it may have to rise from here.
+    is_held = (below > 0) | ((below == 0) & (rises & (below == 0)).any())
+    waits, falls = is_held & ~rises & ~is_noisy & ~absorbs, ~is_held & ~rises
     same, other, absorbed = np.eye(size), np.roll(np.eye(size), states, 1), absorbs * jnp.ones(size)
     up, down = (flags[:, None] * same * ~absorbs for flags in (rises, falls))
     enter_up, enter_down = (flags * same[:states] for flags in (rises, falls))
@@ -142,9 +144,17 @@ class Layout(NamedTuple):
     def spans(self, groups: Groups) -> Range:
         is_open = self.edges[1:] == jnp.inf
         thickness = jnp.where(is_open, 1, jnp.where(is_open, 0, self.edges[1:]) - self.edges[:-1])
+        # Above 0, a rate of 0 passes through an empty slab, or its derivative would have no digits.
+        medium = self.channels.medium
+        passes = ((thickness == 0) & (self.edges[1:] > 0))[:, None] & (medium.net == 0)
+        medium = medium._replace(
+            net=jnp.where(
+                passes, -1e20 * (1 + lax.stop_gradient(jnp.abs(medium.net).max())), medium.net
+            )
+        )
         return lax.map(
             lambda row: slabs.build(row[0], row[1], groups, self.most, row[2]),
-            (self.channels.medium, thickness, is_open),
+            (medium, thickness, is_open),
         )
 
 
@@ -157,13 +167,17 @@ def layout_of(
     edges = jnp.hstack(
         [low, jnp.where(inner < low, low, jnp.where(inner > high, high, inner)), high]
     )
-    is_void = edges[1:] <= 0  # such a slab only hands on what the floor sends up, and the reverse
-    band = jnp.where(is_void, bands.above(jnp.zeros(())), bands.at(edges[1:]))
+    # An empty slab at 0 is like what lies above it, but for the states that rest in it.
+    is_floor = edges[1:] <= 0
+    band = jnp.where(is_floor, bands.above(jnp.zeros(())), bands.at(edges[1:]))
     net, length = bands.net()[band], jnp.where(edges < jnp.inf, edges, 0).max()
-    net = jnp.where(is_void[:, None] & (net == 0), -1, net)
+    rests = (
+        is_floor[:, None] & (net == 0) & (True if bands.variance is None else bands.variance == 0)
+    )
+    generators = jnp.where(rests[..., None], bands.generators[0], bands.generators[band])
     length = lax.stop_gradient(jnp.where(length > 0, length, 1e100))
     each = functools.partial(_channels, variance=bands.variance, s=s, length=length)
-    return Layout(bands, edges, band, jax.vmap(each)(bands.generators[band], net))
+    return Layout(bands, edges, band, jax.vmap(each)(generators, jnp.where(rests, 0, net)))
 
 
 class Occupation(NamedTuple):

@@ -55,7 +55,8 @@ class Medium(NamedTuple):
 
     def shortest(self) -> Float[Array, ""]:
         """The shortest typical distance between jumps, among the states that move."""
-        lengths = jnp.where(self.net != 0, jnp.abs(self.net) / self.exits(), jnp.inf).min()
+        counts = (self.net != 0) & (self.exits() > 1e-100)  # less stands in for a rate of 0
+        lengths = jnp.where(counts, jnp.abs(self.net) / self.exits(), jnp.inf).min()
         return lax.stop_gradient(jnp.where(lengths < jnp.inf, lengths, 1.0))
 
 

@@ -128,11 +128,13 @@ def invert(
     most_blocks: int,
     numbers: float,
     falls: bool = False,
+    cancels: bool = False,
 ) -> tuple[Values, Values]:
     """offset + f(t), and its error. `task.blocks` is at most `most_blocks`.
 
     `transform(model, nodes)` gives F and its noise, and holds so many `numbers` at once. If f
-    `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise.
+    `falls`, it bounds its own aliasing, so a lower damping serves and magnifies less noise. If F
+    `cancels`, its noise may call for dense nodes although f was never larger.
     """
 
     def term(task: Task, choice: _Taken, i: Array) -> Values:
@@ -142,14 +144,20 @@ def invert(
         return jnp.where(is_used, (weights * terms).real.sum(0), 0)
 
     def search(task: Task) -> tuple[Values, Array, _Taken]:
-        return _search(transform, task, rtol, atol, most_blocks, falls)
+        return _search(transform, task, rtol, atol, most_blocks, falls, cancels)
 
     series, choice = adaptive_sum(search, term, task, numbers)
     return task.offset + series, choice.error
 
 
 def _search(
-    transform: AtNodes, task: Task, rtol: float, atol: float, most_blocks: int, falls: bool
+    transform: AtNodes,
+    task: Task,
+    rtol: float,
+    atol: float,
+    most_blocks: int,
+    falls: bool,
+    cancels: bool,
 ) -> tuple[Values, Float[Array, ""], _Taken]:
     lengths = 2.0 ** np.arange(max(most_blocks.bit_length(), _FEWEST_LENGTHS))
 
@@ -185,7 +193,7 @@ def _search(
             now.damping + jnp.clip(needed, now.damping / 2.5, now.damping), _MOST_DAMPING
         )
         damp = aliased.any() & (damping > now.damping) & (left >= now.density)
-        fallen = missed & (rounding > allowed / 3) & (now.probes[1] > now.probes[0])
+        fallen = missed & (rounding > allowed / 3) & (cancels | (now.probes[1] > now.probes[0]))
         thicken = fallen.any() & ~damp & (now.density == 1) & (left >= _DENSITY)
         damping = jnp.where(thicken, _DENSE_DAMPING, damping)
         density = jnp.where(thicken, _DENSITY, now.density)

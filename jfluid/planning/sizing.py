@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jfluid.laws.accuracy import poison
 from jfluid.laws.law import Law
+from jfluid.laws.stationary import stationary
 from jfluid.models import checks
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
@@ -27,6 +28,7 @@ from jfluid.numerics.tracing import (
     is_tracing,
     known,
     plain,
+    possibly,
     surely,
     visible,
 )
@@ -198,8 +200,12 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
     load = constant(system_of(queue).load())
     with np.errstate(divide="ignore"):
         best = 1 - 1 / load if measure == "loss" else 1.0 * (load > 1)
-    if measure == "shortfall":  # lower regimes may leave more idle, which the search then finds
-        best = 0.0 * load if system_of(queue).has_regimes else 1 - load
+    if measure == "shortfall":
+        best = 1 - load
+        if system_of(queue).has_regimes and possibly(load < 1):  # the lower ones idle too
+            endless = constants(with_numbers(queue, buffer=np.inf))
+            idle = stationary(endless).shortfall()
+            best = backend(load, idle).where(load < 1, idle, 0.0)
     reachable = visible(target) > best
     if known(reachable) is not None and not reachable.all():
         remedy = "Raise the input." if measure == "shortfall" else "Raise the capacity."

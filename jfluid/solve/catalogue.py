@@ -35,7 +35,7 @@ from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import poisson
 from jfluid.numerics.arrays import Times
 from jfluid.numerics.tracing import bucket, is_hidden, known
-from jfluid.solve import costs, cuts, grids, likely, series_layout
+from jfluid.solve import costs, cuts, faint_noise, grids, likely, series_layout
 from jfluid.solve.facts import Facts, Feature
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.solver import Care, Solver
@@ -334,17 +334,19 @@ BANDS = Solver(
     "slabs between the thresholds",
     ("stationary",),
     (NoneType, Doubling),
-    lambda facts, job: banded.solve(facts.problem),
+    partial(faint_noise.solved, lambda problem, job: banded.solve(problem)),
     lambda facts, states: 1e-9 * bands.effort(facts.problem.system, 1)[0],
     lambda facts, states: bands.effort(facts.problem.system, 1)[1],
     handles={BUFFER, VARYING, REGIMES, NOISE},
     is_for=lambda facts: facts.problem.system.has_bands,
+    advice="If it is NaN, the regimes can trap the content at more than one level, so that the "
+    "long run depends on the start: ask for a transient law.",
 )
 BAND_TRANSFORM = Solver(
     "the transform (slabs between the thresholds)",
     ("transient", "passage"),
     (NoneType, Transform),
-    lambda facts, job: band_kernel.solve(facts.problem, job),
+    partial(faint_noise.solved, band_kernel.solve),
     lambda facts, states: costs.block(Effort(*bands.effort(facts.problem.system, 32))),
     lambda facts, states: 2 * bands.effort(facts.problem.system, 1)[1],
     handles=BANDS.handles | {LEVEL},

@@ -122,7 +122,8 @@ def content(bands: Bands) -> Banded:
     found = joints.occupation(joints.layout_of(bands, zero, jnp.zeros(0), zero, bands.buffer))
     fixed = lax.stop_gradient(found)
     condition = jax.vmap(_condition)(fixed.layout.channels.medium, fixed.spans.thickness).max()
-    return Banded(_scaled(found, found.waiting), condition + fixed.coarseness() / ROUNDOFF / 8)
+    condition += fixed.coarseness() / ROUNDOFF / 8 + 0 * fixed.visits.sum()  # NaN with no one law
+    return Banded(_scaled(found, found.waiting), condition)
 
 
 def solve(problem: Problem) -> Banded:

@@ -187,7 +187,9 @@ class LowClass(Solution):
                 jnp.array(float(_MOST_BLOCKS)),
                 jnp.full((2, 1), np.inf),
             )
-            value, error = laplace.invert(transform, task, rtol, TINIEST, _MOST_BLOCKS, size)
+            value, error = laplace.invert(
+                transform, task, rtol, TINIEST, _MOST_BLOCKS, size, cancels=is_density
+            )
             return unless(
                 ~wanted, 0.0, Estimate(fall * value[0], lax.stop_gradient(fall) * error[0])
             )

@@ -24,8 +24,10 @@ class BandKernel(Kernel):
     ) -> Occupation:
         start = self.start
         layout = bands.layout_of(start.bands, s, jnp.reshape(start.level, 1), *ends)
-        site = 1 + start.bands.at(start.level)
-        first = (jnp.arange(len(layout.edges)) == site)[:, None] * start.distribution
+        # On a threshold, only the threshold's own site knows whether a rate of 0 rises.
+        here, higher = start.bands.at(start.level), start.bands.above(start.level)
+        site = 1 + jnp.where(start.bands.net()[here] == 0, higher, here)
+        first = (jnp.arange(len(layout.edges))[:, None] == site) * start.distribution
         return bands.occupation(layout, groups, first, None if to is None else layout.edges == to)
 
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
