@@ -117,6 +117,7 @@ def peer_answer(case):
     generators, net = numbers["generators"], numbers["rates"] - numbers["capacities"][:, None]
     if "class" in case:
         question = "stDistr" if case["quantity"] == "delay_sf" else "flDistr"
+        x = np.maximum(x, 1e-9)  # it has no answer at 0
         return by_classes(
             generators[0], numbers["class_rates"], case["capacities"][0], case["class"], question, x
         )

@@ -53,10 +53,13 @@ def simulate(
     )
     valid = valid_times & valid & valid_start & valid_level
     times = jnp.where(valid, t, 0.0).ravel()  # an infinite rate would never reach a later time
-    rates = system.timeline() if system.is_scheduled else (system.chain().links(), system.net())
-    rates, first = (
-        system.bands() if system.has_bands else rates,
-        as_distribution(initial, system, level),
-    )  # type: ignore[assignment]
+    rates = (
+        system.timeline()
+        if system.is_scheduled
+        else system.bands()
+        if system.has_bands
+        else (system.chain().links(), system.net())
+    )
+    first = as_distribution(initial, system, level)
     contents = simulation.sample(rates, queue.buffer, first, level, times, key, paths)
     return jnp.where(valid[..., None], contents.reshape(*t.shape, paths), jnp.nan)

@@ -229,9 +229,15 @@ class Occupation(NamedTuple):
         return raised.sum() + edges ** (inside.shape[1] - 1) @ self.waiting.sum(1)
 
     def mean_of(self, rates: Float[Array, "bands states"]) -> Inexact[Array, ""]:
-        """If time is split by state."""
-        layout = self.layout
-        at_sites = self.by_state(self.waiting) * rates[layout.bands.at(layout.edges)]
+        """If time is split by state. A threshold that holds the content mixes its two bands."""
+        layout, (bands, edges, *_) = self.layout, self.layout
+        below, above = bands.at(edges), bands.above(edges)
+        push, pull = bands.net()[below], bands.net()[above]
+        is_held = (push > 0) & (pull <= 0) & (edges > 0)[:, None]
+        share = jnp.where(is_held, push / jnp.where(is_held, push - pull, 1), 0)
+        at_sites = self.by_state(self.waiting) * (
+            rates[below] + share * (rates[above] - rates[below])
+        )
         return (self.by_state(self.inside()) * rates[layout.band]).sum() + at_sites.sum()
 
     def full(self, starting_full: Float[Array, " states"]) -> Inexact[Array, ""]:

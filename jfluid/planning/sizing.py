@@ -21,6 +21,7 @@ from jfluid.models.system import System, as_finite
 from jfluid.numerics import roots
 from jfluid.numerics.arrays import Flags, Number, Numbers
 from jfluid.numerics.tracing import (
+    backend,
     constant,
     constants,
     is_hidden,
@@ -81,11 +82,11 @@ def size_buffer(
         net, exits = system.net(), constant(system.chain().exits()).max()
     scale = abs(constant(net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
     jumps = jnp.zeros(1) if t is None or system.is_scheduled or system.has_bands else goal.t * net
-    least = 0.0
+    least: Number = 0.0
     if system.has_bands:  # a buffer must hold the thresholds, and noise has a scale of its own
         bands = system.bands()
         least = _last_threshold(system) * goal.is_share
-        noise = 0.0 if bands.variance is None else constant(bands.variance).max()
+        noise: Number = 0.0 if bands.variance is None else constant(bands.variance).max()
         scale = noise / (
             abs(constant(net)).max() + jnp.sqrt(noise / _positive(t, 1e30)) + 1e-300
         ) + scale * (exits > 0)

@@ -149,7 +149,7 @@ def _by_replay(
 def _sizes(measured: Measured, wanted: Wanted) -> Each:
     """Of the plain replay, of the trace, and of each other."""
     labels, dt, buffer = layers.labels_of(measured), measured.dt, wanted.buffer
-    rows, drain = _resampled(measured, labels.season.any()), dt * (wanted.capacity or 0.0)
+    rows, drain = _resampled(measured, bool(labels.season.any())), dt * (wanted.capacity or 0.0)
     amounts, given = dt * measured.net[rows], dt * measured.supply[rows].mean(0)
     sizes, left = _by_replay(amounts, given, wanted._replace(capacity=drain))
     signs, theta = dt * measured.signs, 0.03 / (amounts[:, 0].std() + 1e-300)

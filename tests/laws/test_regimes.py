@@ -165,16 +165,24 @@ def test_gradients_reach_thresholds_rates_and_variances():
     point, step = np.array([1.0, 2.5, 0.3, 0.0]), 1e-6
     slopes = [(tail(point + step * e) - tail(point)) / step for e in np.eye(4)]
     assert_allclose(jax.grad(tail)(point), slopes, 1e-4)
-    batch = jax.jit(jax.vmap(tail))(np.array([point, [-1, 2.5, 0.3, 0], [1, 0.5, 0.3, 0]]))
+    batch = jax.jit(jax.vmap(tail))(np.array([point, [-1, 2.5, 0.3, 0], [1, 0.3, 0.3, 0]]))
     assert_allclose(batch, [tail(point), np.nan, np.nan], 1e-12)
 
 
 @pytest.mark.slow
-def test_at_a_net_rate_of_0_the_derivative_is_from_below():
+@pytest.mark.parametrize(
+    "queue",
+    [
+        lambda c: two_regimes(capacities=[c, c + 0.5], buffer=3.0),
+        lambda c: jf.FluidQueue(SOURCE, c, 3.0),
+    ],
+    ids=["regimes", "plain"],
+)
+def test_at_a_net_rate_of_0_the_derivative_is_from_below(queue):
     def tail(capacity):
-        return jf.stationary(two_regimes(capacities=[capacity, capacity + 0.5], buffer=3.0)).sf(1.7)
+        return jf.stationary(queue(capacity)).sf(1.7)
 
-    assert_allclose(jax.grad(tail)(2.0), (tail(2 + 1e-7) - tail(2.0)) / 1e-7, 1e-3)
+    assert_allclose(jax.grad(tail)(2.0), (tail(2 + 1e-7) - tail(2.0)) / 1e-7, 1e-5)
 
 
 @pytest.mark.slow

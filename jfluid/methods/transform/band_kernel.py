@@ -75,6 +75,8 @@ class BandKernel(Kernel):
 class BandPassage(Reaching, BandKernel):  # type: ignore[misc]
     """The goal is an end, which absorbs."""
 
+    start: BandStart  # type: ignore[assignment]
+
     def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
         start = self.start
         rising, cut = self.to > start.level, start.buffer
