@@ -20,7 +20,7 @@ lint: .venv/.has-lint
 	$(BIN)/mypy
 
 benchmark: .venv/.has-benchmark
-	for name in sweeps cores first_answer recurrence stationary transform schedules planning start_up \
+	for name in sweeps cores first_answer recurrence stationary transform schedules regimes planning start_up \
 		growth retries; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
 
