@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark gpu-check
+.PHONY: demo test test-slow test-optimised pictures lint benchmark gpu-check
 
 demo: .venv/.has-package
 	mkdir -p build
@@ -13,6 +13,12 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-optimised: .venv/.has-test
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m reference
+
+pictures: .venv/.has-package
+	$(BIN)/python -m experiments.pictures
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

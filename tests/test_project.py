@@ -1,12 +1,14 @@
 """The manual, the public interface, and what importing and calling cost."""
 
 import contextlib
+import doctest
 import inspect
 import json
 import re
 import shlex
 import subprocess
 import sys
+import warnings
 
 import jax
 import matplotlib.pyplot as plt
@@ -14,15 +16,10 @@ import numpy as np
 import pytest
 
 import jfluid as jf
-from experiments import campaign, dimensioning
+from experiments import campaign, dimensioning, manual
+from experiments.manual import PAGES, blocks
 from jfluid.cli import main, model_file
 from tests.oracles import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def run(cells, folder):
@@ -34,9 +31,56 @@ def run(cells, folder):
     return namespace
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples_in_the_manual(page):
-    assert run(blocks(page, "python"), ROOT)["jf"] is jf
+LONG = "tutorial.md", "models.md", "schedules.md", "regimes.md", "priorities.md", "butools.md"
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.name in LONG))
+        for p in PAGES
+        if blocks(p, "python")
+    ],
+    ids=lambda p: p.name,
+)
+def test_examples_in_the_manual_print_what_they_say(page):
+    namespace = {}
+    for block in blocks(page, "python"):
+        with contextlib.chdir(ROOT):
+            for claimed, printed in manual.claims(block, namespace):
+                assert printed == claimed
+    plt.close("all")
+    assert namespace["jf"] is jf
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_in_the_manual(page):
+    for path, part in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if part:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert part in [title.lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "priority")) for n in jf.__all__]
+)
+def test_each_public_name_has_an_example_that_runs(name):
+    names = {"jf": jf, "jax": jax, "np": np, "warnings": warnings}
+    example = doctest.DocTestParser().get_doctest(getattr(jf, name).__doc__, names, name, None, 0)
+    assert any(step.want for step in example.examples)
+    assert not doctest.DocTestRunner().run(example).failed
+
+
+def test_strict_modes_can_be_relaxed_around_a_call():
+    @jax.jit
+    def tail(capacity):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity)).sf(5.0)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert tail(0.8) == pytest.approx(0.0916, rel=1e-3)
 
 
 def test_commands_and_model_file_in_the_manual(tmp_path):

@@ -20,7 +20,13 @@ _THREE_DIGITS = 1e-3
 
 
 class AccuracyWarning(UserWarning):
-    """The estimated error of a result is larger than its tolerance."""
+    """The estimated error of a result is larger than its tolerance.
+
+    Example:
+        >>> with warnings.catch_warnings(action="error", category=jf.AccuracyWarning):
+        ...     print(f"{jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)).sf(5.0):.4f}")
+        0.0916
+    """
 
 
 def as_tolerance(rtol: float | None, atol: float, problem: Problem) -> Tolerance:

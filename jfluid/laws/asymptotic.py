@@ -30,6 +30,11 @@ def asymptotic_sf(
 
     It is for `OnOff` sources and an unlimited buffer that starts empty. It has no error bound,
     and can be far off at small x or small t. With `t=None` it is stationary.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.asymptotic_sf(queue, 20.0):.3e}")
+        1.767e-04
     """
     valid, source, system = require_queue(queue), queue.source, system_of(queue)
     if not isinstance(source, OnOff) or not system.has_constant_capacity:

@@ -20,6 +20,11 @@ def delay(queue: FluidQueue) -> LimitingLaw:
     Every drop that enters the buffer counts equally, so busy states weigh more. Lost fluid does
     not count. A capacity that varies needs an unlimited buffer. With regimes, the only threshold
     must be 0.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.delay(queue).mean():.3f}")
+        2.667
     """
     valid, system = require_queue(queue), system_of(queue)
     facts = Facts(Problem("delay", system), None, Tolerance(1e-6, 1e-18))

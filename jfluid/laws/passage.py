@@ -60,6 +60,11 @@ def first_passage(
     `first_passage(queue, 0, level=x)` is the rest of a busy period. The time is 0 if `to` is
     the starting level. If `to` may never be reached, the mean is inf. The other arguments are as
     in `transient`.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.first_passage(queue, to=5.0).mean():.1f}")
+        177.4
     """
     valid, system, given = require_queue(queue), system_of(queue), traced_leaves(initial, level, to)
     initial, valid_start = check_initial(initial, system)

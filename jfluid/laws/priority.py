@@ -43,6 +43,11 @@ def priority(
         of: "content" is what a class's buffer holds, and "delay" the time that its drops wait.
         same_chain: The sources follow one chain, whose generator they share. If not, they are
             independent.
+
+    Example:
+        >>> laws = jf.priority([jf.OnOff(2, 0.5, 1.0)] * 2, capacity=1.5, same_chain=True)
+        >>> [round(float(law.mean()), 3) for law in laws]
+        [0.059, 6.163]
     """
     if of not in ("content", "delay"):
         raise ValueError(f"of must be 'content' or 'delay', but is {of!r}.")

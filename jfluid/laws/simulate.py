@@ -33,6 +33,11 @@ def simulate(
     bias. The exception is noise next to a threshold above 0, where paths take small steps.
     `key` is a JAX random key; `initial` and `level` are as in `transient`, but for a start from a
     law.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> jf.simulate(queue, [1.0, 10.0], jax.random.key(0), paths=100).shape
+        (2, 100)
     """
     valid, system, paths = require_queue(queue), system_of(queue), as_count(paths, "paths")
     if not isinstance(key, jax.Array | np.ndarray):

@@ -78,6 +78,11 @@ def stationary(
         rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
             with a schedule. Closed forms and doubling give all the digits they can, whatever it is.
         atol: The absolute tolerance.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.stationary(queue).sf(20.0):.3e}")
+        1.767e-04
     """
     valid, system = require_queue(queue), system_of(queue)
     problem, given, phase, wanted = Problem("stationary", system), phase, None, np.ones(1, bool)

@@ -28,6 +28,11 @@ def tandem(source: Feed, capacities: Numbers) -> tuple[StationaryLaw, ...]:
             least the first capacity.
         capacities: The capacity of each buffer. One that is not below all those before it
             leaves its buffer empty.
+
+    Example:
+        >>> laws = jf.tandem(jf.OnOff(2, 0.5, 1.0), capacities=[0.9, 0.75])
+        >>> [round(float(law.mean()), 2) for law in laws]
+        [0.83, 2.29]
     """
     if not isinstance(source, Feed):
         raise ValueError(

@@ -40,6 +40,11 @@ def transient(
         rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
             with a schedule or a start from a law.
         atol: The absolute tolerance.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.transient(queue, t=10.0, initial=0).sf(5.0):.3e}")
+        6.446e-03
     """
     valid, system, given = require_queue(queue), system_of(queue), (initial, level, t)
     (level, valid_level), first, spread = as_level(level, system), None, None

@@ -43,6 +43,11 @@ class BirthDeath(_OneStep):
         death: The rate from state i to i − 1, likewise. It is not used for state 0.
         rate: The input rate in state i, likewise.
         size: The number of states, or None for infinitely many.
+
+    Example:
+        >>> servers = jf.BirthDeath(1.0, death=lambda i: 2.0 * i, rate=lambda i: 1.0 * i, size=3)
+        >>> print(f"{jf.FluidQueue(servers, 1.0).load():.3f}")
+        0.462
     """
 
     birth: PerState
@@ -95,6 +100,11 @@ class PoissonBursts(_OneStep):
         arrival: The rate at which bursts begin.
         turn_off: The rate at which each one ends.
         peak: The rate at which each one sends. State i has i bursts under way.
+
+    Example:
+        >>> bursts = jf.PoissonBursts(arrival=2.0, turn_off=1.0)
+        >>> print(f"{jf.FluidQueue(bursts, 2.5).load():.2f}")
+        0.80
     """
 
     arrival: Float[Array, ""]
@@ -133,6 +143,11 @@ class BusyPeriod(_OneStep):
         arrival: a, the rate from state i to i + 1 during a burst.
         service: b, the rate from state i to i − 1.
         peak: r, the rate at which it sends during a burst.
+
+    Example:
+        >>> source = jf.BusyPeriod(turn_on=0.5, arrival=1.0, service=2.0)
+        >>> print(f"{jf.FluidQueue(source, 0.5).load():.3f}")
+        0.667
     """
 
     turn_on: Float[Array, ""]

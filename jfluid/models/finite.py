@@ -22,6 +22,11 @@ class Source(AnySource):
         generator: Entry [i, j] is the rate of jumps from state i to state j. The diagonal is
             zero or minus the row's sum; it is recomputed, and its gradient is 0.
         rates: The input rate in each state.
+
+    Example:
+        >>> source = jf.Source([[0, 0.5], [1.0, 0]], rates=[1.0, 4.0])
+        >>> print(f"{jf.FluidQueue(source, 2.5).load():.2f}")
+        0.80
     """
 
     generator: Float[Array, "states states"]
@@ -55,6 +60,10 @@ class OnOff(AnySource):
         turn_on: The rate at which one silent source turns on: 1 / its mean silence.
         turn_off: The rate at which one active source turns off: 1 / its mean burst.
         peak: The rate at which one active source sends.
+
+    Example:
+        >>> jf.OnOff(2, turn_on=0.5, turn_off=1.0, peak=3.0).rates.tolist()
+        [0.0, 3.0, 6.0]
     """
 
     n: int = eqx.field(static=True)
@@ -90,7 +99,12 @@ class OnOff(AnySource):
 
 
 def superpose(*sources: AnySource) -> Source:
-    """Independent sources added together. The last one's state varies fastest."""
+    """Independent sources added together. The last one's state varies fastest.
+
+    Example:
+        >>> jf.superpose(jf.OnOff(1, 1.0, 1.0, 10.0), jf.OnOff(1, 1.0, 1.0)).rates.tolist()
+        [0.0, 1.0, 10.0, 11.0]
+    """
     if not sources:
         raise ValueError("superpose needs at least one source.")
     parts: list[Chain] = []

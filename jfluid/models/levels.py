@@ -27,6 +27,13 @@ class LevelSource(CountableSource):
         rate: `rate(l)` holds the input rate in each phase of level l.
         max_up: The most levels that a jump can rise.
         max_down: The most levels that a jump can fall, or None for any number (G/M/1 type).
+
+    Example:
+        >>> def block(level, to):
+        ...     return [[1.0]] if to == level + 1 else [[2.0]] if to == level - 1 else None
+        >>> source = jf.LevelSource(block, rate=lambda level: [1.0 * (level > 0)])
+        >>> print(f"{jf.FluidQueue(source, 1.0).load():.2f}")
+        0.50
     """
 
     block: Callable[[int, int], Numbers | None]

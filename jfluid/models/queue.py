@@ -35,6 +35,11 @@ class FluidQueue(Model):
         buffer: The most that the buffer holds. What arrives beyond it is lost.
         variance: Of Brownian noise in the input, for each unit of time: a number, or one number
             for each state. The content is reflected at 0 and at the buffer.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8, buffer=10.0)
+        >>> print(f"{queue.load():.3f} {jf.stationary(queue).loss():.2e}")
+        0.833 1.86e-03
     """
 
     source: AnySource | Changing

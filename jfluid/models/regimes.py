@@ -24,6 +24,12 @@ class Regimes(Model):
         values: One more than there are thresholds: finite sources with one number of states; or
             capacities, each a number or one number for each state. They are stacked, as those of
             a `Schedule` are.
+
+    Example:
+        >>> capacity = jf.Regimes([5.0], [0.6, 1.2])  # a faster server above 5
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity))
+        >>> print(f"{law.sf(5.0):.4f}")
+        0.1158
     """
 
     thresholds: Float[Array, " thresholds"]

@@ -27,6 +27,11 @@ class Schedule(Model):
             number for each state. They are stacked: `.values` is one source, or one array, whose
             numbers have the segments on their first axis. It may be given in that form too.
         repeat: Whether to start again after the last value. If not, the last holds for ever.
+
+    Example:
+        >>> day = jf.Schedule([16, 8], [1.0, 0.5])  # a capacity that halves for 8 hours of 24
+        >>> print(f"{jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), day).load():.2f}")
+        0.80
     """
 
     durations: tuple[float, ...] = eqx.field(static=True)

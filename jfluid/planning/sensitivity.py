@@ -44,6 +44,11 @@ def sensitivity(
         initial: The start, as in `transient`.
         elasticity: Give d log P / d log parameter: the percentage by which the probability
             changes when the parameter rises by one percent. It is 0 where the probability is.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.sensitivity(queue, 20.0, elasticity=True).capacity:.1f}")
+        -49.1
     """
     require_queue(queue)
     require_time_for(initial, t)

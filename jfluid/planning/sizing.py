@@ -65,6 +65,11 @@ def size_buffer(
             store is the demand that goes unserved.
         t: The time, or None for the long run.
         initial: The start, as in `transient`.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.size_buffer(queue, target=1e-9):.1f}")
+        49.0
     """
     valid, target = require_queue(queue), checks.as_floats(target, "target")
     goal = measure_of(measure, target, t, initial)
@@ -117,6 +122,10 @@ def size_capacity(
 
     `variance` is as in `FluidQueue`, and the others as in `size_buffer`. With an unlimited buffer,
     the answer in the long run is the edge of stability: the mean input rate.
+
+    Example:
+        >>> print(f"{jf.size_capacity(jf.OnOff(2, 0.5, 1.0), buffer=20.0, target=1e-9):.3f}")
+        0.999
     """
     target, buffer = checks.as_floats(target, "target"), checks.as_scalar(buffer, "buffer")
     goal, valid = (
@@ -164,7 +173,12 @@ def max_sources(
     *,
     measure: str = "overflow",
 ) -> int:
-    """The most on-off sources like these that meet the target in the long run, whatever their n."""
+    """The most on-off sources like these that meet the target in the long run, whatever their n.
+
+    Example:
+        >>> jf.max_sources(jf.OnOff(1, 0.5, 1.0), capacity=1.2, buffer=10.0, target=1e-6)
+        2
+    """
     if not isinstance(source, OnOff):
         raise ValueError(f"source must be an OnOff, but is a {type(source).__name__}.")
     if is_traced(source, capacity, buffer, target):

@@ -100,6 +100,12 @@ def sweep(
             as `n`, are compiled once for each value.
         progress: Show a progress bar on standard error.
         checkpoint: A file that keeps the finished chunks. If it exists, the sweep resumes.
+
+    Example:
+        >>> def mean(capacity):
+        ...     return jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity)).mean()
+        >>> jf.sweep(mean, {"capacity": [0.8, 1.5]}, progress=False).values.round(2).tolist()
+        [1.78, 0.06]
     """
     require_float64()
     with jax.set_mesh(None):  # a sweep lays out its own

@@ -21,6 +21,11 @@ class Recurrence:
             if λ or t is traced, which serves λt up to 230.
         detect_stationarity: Stop computing the parts that seem to have settled (Sericola 1998,
             section 3). This is a heuristic: with it, `error` is an estimate and not a bound.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.transient(queue, 10.0, initial=0, method=jf.Recurrence()).sf(5.0):.3e}")
+        6.446e-03
     """
 
     max_steps: int | None = None
@@ -47,6 +52,11 @@ class Doubling(_WithLevels):
     Args:
         max_levels: For an infinite chain, the most levels to keep. By default they grow until
             the tolerance holds, or are 64 under `jit`.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.stationary(queue, method=jf.Doubling()).sf(20.0):.3e}")
+        1.767e-04
     """
 
 
@@ -59,6 +69,11 @@ class Transform(_WithLevels):
         max_levels: As for `Doubling`.
         retry_seconds: Where one form of the transform misses the tolerance, others may be tried
             for about this long. Pass `math.inf` to try them all.
+
+    Example:
+        >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
+        >>> print(f"{jf.transient(queue, 1e3, initial=0, method=jf.Transform()).sf(20.0):.3e}")
+        1.767e-04
     """
 
     retry_seconds: float = dataclasses.field(default=60.0, kw_only=True)

@@ -15,7 +15,14 @@ from jfluid.traces.reading import Readable, as_trace
 
 
 class FitWarning(UserWarning):
-    """A Markov model is a doubtful description of this trace."""
+    """A Markov model is a doubtful description of this trace.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True, action="always") as said:
+        ...     source = jf.fit([2.0] * 10)
+        >>> str(said[0].message).split(":")[0]
+        'The trace is too short'
+    """
 
 
 class Fitted(NamedTuple):
@@ -67,6 +74,11 @@ def fit(trace: Readable, *, period: Period = None, refine: bool = True) -> Sourc
             result is then a repeating `Schedule`. Its phase 0 is midnight by the trace's own
             clock, and for a week, Monday's. With no time stamps, it is the first row.
         refine: Try to improve the counted model, which takes some seconds.
+
+    Example:
+        >>> day = jf.fit([0, 1, 4, 1] * 200, period=4)
+        >>> day.durations, day.values.rates.ravel().tolist()
+        ((1.0, 1.0, 1.0, 1.0), [0.0, 1.0, 4.0, 1.0])
     """
     return _with_warnings(measured_of(as_trace(trace), None, period), refine).source
 
@@ -84,6 +96,11 @@ def fit_queue(
         demand: What is asked for, in the same unit. An interval that one lacks, both lack.
         period: As for `fit`.
         efficiency: The share of a surplus that reaches the store.
+
+    Example:
+        >>> home = jf.fit_queue(supply=[0, 3] * 300, demand=[2, 1] * 300, period=2, efficiency=0.5)
+        >>> print(f"{home.load():.3f}")
+        0.667
     """
     measured = measured_of(*paired(as_trace(supply), as_trace(demand)), period, efficiency)
     source, capacity, _ = _with_warnings(measured, True)

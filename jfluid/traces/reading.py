@@ -56,6 +56,10 @@ def read_trace(
         where: The rows to keep, of several series in one table, such as {"register": "import"}.
         time_unit: The unit of times that are plain numbers: "s", "ms", "us", "ns", "min", "h"
             or "d".
+
+    Example:
+        >>> jf.read_trace([6, 0, 9, 3], dt=60.0).rates.tolist()
+        [0.1, 0.0, 0.15, 0.05]
     """
     from jfluid.traces.measurements import Choice
 

@@ -55,6 +55,10 @@ def replay(
     """The content at the end of each interval, if the trace feeds a buffer that starts empty.
 
     The capacity is a number, or a trace too. An interval that one trace lacks, both then lack.
+
+    Example:
+        >>> jf.replay([3, 0, 0, 4, 1], capacity=1.0, buffer=2.5).tolist()
+        [2.0, 1.0, 0.0, 2.5, 2.5]
     """
     trace, size = as_trace(trace), checks.as_scalar(buffer, "buffer")
     checks.require(size, "buffer", lambda b: b >= 0, "0 or more")

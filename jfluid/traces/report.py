@@ -125,6 +125,11 @@ def check_fit(
         load: The content is compared at this load, and at 0.5, 0.7 and 0.9.
         demand: With this, it is the unserved share that is compared, for stores of several sizes.
         efficiency: As for `fit_queue`.
+
+    Example:
+        >>> trace = np.random.default_rng(0).exponential(size=600)
+        >>> list(jf.check_fit(trace, jf.OnOff(2, 1.0, 1.0)).rows[0])
+        ['load', 'quantile', 'replay', 'model', 'low', 'high']
     """
     checks.require(
         checks.as_scalar(load, "load"), "load", lambda v: (v > 0) & (v < 1), "between 0 and 1"

@@ -73,6 +73,7 @@ def test_delay_at_a_varying_capacity_follows_a_simulation():
 
 
 @pytest.mark.parametrize("case", cases("tandem"))
+@pytest.mark.reference
 def test_tandem_reference_cases(case):
     assert_matches(ask(jf.tandem(source_of(case), case["capacity"])[case["stage"]], case), case)
 

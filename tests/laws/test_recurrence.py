@@ -34,6 +34,7 @@ def arguments(case):
 
 class TestReferenceCases(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
+    @pytest.mark.reference
     def test_values(self):
         tail = self.variant(sf)
         for (case,) in (c.values for c in cases("transient", where=is_short)):

@@ -44,6 +44,7 @@ def marked(case):
 
 
 @pytest.mark.parametrize("case", [marked(case) for case in CASES])
+@pytest.mark.reference
 def test_reference_cases(case):
     sources = [jf.Source(*pair) for pair in zip(case["generators"], case["rates"], strict=True)]
     schedules = (jf.Schedule(case["durations"], v) for v in (sources, case["capacities"]))

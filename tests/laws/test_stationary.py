@@ -18,6 +18,7 @@ def random_queue(seed, load=0.8, buffer=np.inf):
 
 
 @pytest.mark.parametrize("case", STABLE + cases("countable"))
+@pytest.mark.reference
 def test_reference_cases(case):
     assert_matches(ask(jf.stationary(queue_of(case)), case), case)
 

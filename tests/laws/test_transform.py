@@ -24,6 +24,7 @@ def answer(queue, case, initial, level):
 
 
 @pytest.mark.parametrize("case", cases("transform", "countable_transient"))
+@pytest.mark.reference
 def test_reference_cases(case):
     result = answer(queue_of(case), case, case["initial"], case.get("level", 0.0))
     assert_matches(result, case)
