@@ -129,7 +129,7 @@ def _routes(
     return _Routes(stay, up, down, waits, absorbed)
 
 
-class Layout(NamedTuple):
+class Pile(NamedTuple):
     """The slabs, from the bottom. Two sites at one level have an empty slab between them."""
 
     bands: Bands
@@ -158,9 +158,9 @@ class Layout(NamedTuple):
         )
 
 
-def layout_of(
+def pile_of(
     bands: Bands, s: Array, levels: Float[Array, " levels"], low: Array, high: Array
-) -> Layout:
+) -> Pile:
     """With a site at each threshold and each of the levels, from `low` to `high`."""
     inner = jnp.concatenate([levels, bands.thresholds])
     inner = inner[jnp.argsort(inner)] if len(levels) else inner
@@ -177,13 +177,13 @@ def layout_of(
     generators = jnp.where(rests[..., None], bands.generators[0], bands.generators[band])
     length = lax.stop_gradient(jnp.where(length > 0, length, 1e100))
     each = functools.partial(_channels, variance=bands.variance, s=s, length=length)
-    return Layout(bands, edges, band, jax.vmap(each)(generators, jnp.where(rests, 0, net)))
+    return Pile(bands, edges, band, jax.vmap(each)(generators, jnp.where(rests, 0, net)))
 
 
 class Occupation(NamedTuple):
     """Where the time is spent: in the long run, or as a transform."""
 
-    layout: Layout
+    pile: Pile
     spans: Range
     visits: Inexact[Array, "sites channels"]  # the arrivals, or the time of a channel that waits
     waiting: Inexact[Array, "sites channels"]
@@ -194,18 +194,18 @@ class Occupation(NamedTuple):
         return (self.entering[..., None] * self.spans.time).sum(1)
 
     def by_state(self, each: Inexact[Array, "*b channels"]) -> Inexact[Array, "*b states"]:
-        return each.reshape(*each.shape[:-1], -1, self.layout.bands.rates.shape[1]).sum(-2)
+        return each.reshape(*each.shape[:-1], -1, self.pile.bands.rates.shape[1]).sum(-2)
 
     def at(self, quantity: str, x: Float[Array, " points"]) -> Inexact[Array, "points groups"]:
         """ "sf", "cdf" or "pdf"; or "joint", if time is split by state."""
-        edges, inside = self.layout.edges, self.inside()
+        edges, inside = self.pile.edges, self.inside()
         offsets = x - edges[:-1, None]
         is_below = offsets < 0
         is_past = (x >= edges[1:, None]) | (
             (edges[1:, None] == jnp.inf) & (offsets >= self.spans.thickness[:, None])
         )
         rows = (
-            self.layout.channels.medium.up,
+            self.pile.channels.medium.up,
             self.spans,
             self.entering,
             jnp.where(is_below | is_past, 0, offsets),
@@ -224,13 +224,13 @@ class Occupation(NamedTuple):
 
     def moment(self) -> Inexact[Array, ""]:
         """Of the order by which time is weighted."""
-        edges, inside = jnp.where(self.layout.edges < jnp.inf, self.layout.edges, 0), self.inside()
+        edges, inside = jnp.where(self.pile.edges < jnp.inf, self.pile.edges, 0), self.inside()
         raised = jax.vmap(slabs.raised)(inside, edges[:-1])[:, -1]
         return raised.sum() + edges ** (inside.shape[1] - 1) @ self.waiting.sum(1)
 
     def mean_of(self, rates: Float[Array, "bands states"]) -> Inexact[Array, ""]:
         """If time is split by state. A threshold that holds the content mixes its two bands."""
-        layout, (bands, edges, *_) = self.layout, self.layout
+        pile, (bands, edges, *_) = self.pile, self.pile
         below, above = bands.at(edges), bands.above(edges)
         push, pull = bands.net()[below], bands.net()[above]
         is_held = (push > 0) & (pull <= 0) & (edges > 0)[:, None]
@@ -238,17 +238,17 @@ class Occupation(NamedTuple):
         at_sites = self.by_state(self.waiting) * (
             rates[below] + share * (rates[above] - rates[below])
         )
-        return (self.by_state(self.inside()) * rates[layout.band]).sum() + at_sites.sum()
+        return (self.by_state(self.inside()) * rates[pile.band]).sum() + at_sites.sum()
 
     def full(self, starting_full: Float[Array, " states"]) -> Inexact[Array, ""]:
-        medium = jax.tree.map(lambda a: a[-1], self.layout.channels.medium)
+        medium = jax.tree.map(lambda a: a[-1], self.pile.channels.medium)
         starting_full = jnp.pad(starting_full, (0, len(medium.net) - len(starting_full)))
         mass = ends.full(medium, self.waiting[-1], starting_full)
-        return jnp.where(self.layout.edges[-1] < jnp.inf, mass, 0)
+        return jnp.where(self.pile.edges[-1] < jnp.inf, mass, 0)
 
     def spilled(self, end: int) -> Inexact[Array, ""]:
         """The fluid that is lost at the top (end −1), or the capacity that idles at 0 (end 0)."""
-        (bands, edges, _, (medium, is_noisy)), sign = self.layout, -1 if end == 0 else 1
+        (bands, edges, _, (medium, is_noisy)), sign = self.pile, -1 if end == 0 else 1
         net = sign * bands.net()[bands.at(edges[end])]
         flow = self.by_state(self.waiting[end]) @ jnp.where(net > 0, net, 0)
         if bands.variance is not None:  # the push of the boundary is σ² / 2 times the density
@@ -258,18 +258,18 @@ class Occupation(NamedTuple):
         return jnp.where(edges[end] < jnp.inf, flow, 0)
 
     def coarseness(self) -> Float[Array, ""]:
-        each = functools.partial(slabs.coarseness, most=self.layout.most)
-        return jax.vmap(each)(self.layout.channels.medium, self.spans.thickness).max()
+        each = functools.partial(slabs.coarseness, most=self.pile.most)
+        return jax.vmap(each)(self.pile.channels.medium, self.spans.thickness).max()
 
 
 def occupation(
-    layout: Layout,
+    pile: Pile,
     groups: Groups = 0,
     start: Float[Array, "sites states"] | None = None,
     absorbs: Bool[Array, " sites"] | None = None,
 ) -> Occupation:
     """The transform from a start; or with none, the long run, up to a factor."""
-    (bands, edges, _, (medium, is_noisy)), spans = layout, layout.spans(groups)
+    (bands, edges, _, (medium, is_noisy)), spans = pile, pile.spans(groups)
     (count, size), states = medium.net.shape, bands.rates.shape[1]
     # Beyond an end, every state with no noise points back, and no noisy one can leave.
     is_first = np.arange(size) < states
@@ -315,5 +315,5 @@ def occupation(
     weights = jnp.pad(visits, [(0, 0), (0, 1)], constant_values=1)[..., None]
     entering = (weights * routes.up).sum(1)[:-1] + (weights * routes.down).sum(1)[1:]
     return Occupation(
-        layout, spans, visits, visits * routes.waits, entering, (visits * routes.absorbed).sum()
+        pile, spans, visits, visits * routes.waits, entering, (visits * routes.absorbed).sum()
     )

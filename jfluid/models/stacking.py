@@ -18,10 +18,10 @@ from jfluid.numerics.arrays import Numbers, Reals
 from jfluid.numerics.tracing import backend, plain
 from jfluid.support.limits import require_memory
 
-Values = OnOff | Source | Float[Array, "values *states"]
+Stacked = OnOff | Source | Float[Array, "values *states"]
 
 
-def check_values(values: Values, count: int, each: str, because: str) -> Flag:
+def check_values(values: Stacked, count: int, each: str, because: str) -> Flag:
     """There must be `count` of them, `because` of what the message then says."""
     named: dict[str, Reals] = {"values": values}
     if isinstance(values, AnySource):
@@ -39,7 +39,7 @@ def check_values(values: Values, count: int, each: str, because: str) -> Flag:
     return valid
 
 
-def stack_of(values: Values) -> Stack:
+def stack_of(values: Stacked) -> Stack:
     """Their plain arrays."""
     if not isinstance(values, AnySource):
         return Stack(None, values)
@@ -58,7 +58,7 @@ def _require_room(count: int, states: int) -> None:
     require_memory(16 * count * states**2, f"A list of {count:,} values of {states:,} states")
 
 
-def stacked(values: Sequence[AnySource] | OnOff | Source | Numbers, each: str) -> Values:
+def stacked(values: Sequence[AnySource] | OnOff | Source | Numbers, each: str) -> Stacked:
     """One source, or one array, whose numbers have a first axis for `each` of something."""
     if isinstance(values, OnOff | Source):
         return values

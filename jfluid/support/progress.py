@@ -13,6 +13,7 @@ Report = Callable[..., None]
 
 QUIET_SECONDS = 3.0
 LONG_SECONDS = 10.0
+_COMPILING = 10.0  # seconds, which no estimate includes
 _WORST_OVERRUN = 150  # an inversion next to a kink takes this many times its least
 
 in_logs: ContextVar[bool] = ContextVar("in_logs", default=False)
@@ -70,7 +71,7 @@ def waiting(label: str, seconds: float) -> Iterator[Callable[[T], T]]:
             while not done.wait(0.1):
                 spent = time.monotonic() - began
                 if max(spent, seconds) > LONG_SECONDS:
-                    whole = max(seconds, spent + LONG_SECONDS)  # compiling is not in the estimate
+                    whole = max(seconds, spent + _COMPILING)
                     report(spent / whole, f" by estimate, after {spent:.0f} s")
             report(1.0, " " * 30)
 

@@ -240,7 +240,10 @@ DAY = jf.Schedule([1, 1], [SOURCE, SOURCE])
         (lambda: jf.FluidQueue(SOURCE, 3, variance=-1), "variance is -1"),
         (lambda: jf.stationary(two_regimes(capacities=(9, 0.1))), "load in the top regime"),
         (lambda: jf.stationary(jf.FluidQueue(STILL, 1, variance=1)), "unstable"),
-        (lambda: jf.size_buffer(two_regimes(), 1e-3, measure="shortfall"), "shortfall is 0.07834"),
+        (
+            lambda: jf.size_buffer(two_regimes(), 1e-3, measure="shortfall"),
+            "best possible shortfall",
+        ),
         (lambda: jf.delay(two_regimes()), "0 is the one threshold"),
         (lambda: jf.delay(jf.FluidQueue(SOURCE, 3, variance=1)), "does not handle noise"),
         (lambda: jf.transient(two_regimes(), 1, method=jf.Recurrence()), "regimes.*Use Transform"),

@@ -34,7 +34,7 @@ class Banded(Solution):
         return rounded(value[None], self.condition)
 
     def _split(self, groups: Groups) -> Occupation:
-        return self.occupation._replace(spans=self.occupation.layout.spans(groups))
+        return self.occupation._replace(spans=self.occupation.pile.spans(groups))
 
     @compiled
     def sf(self, x: Points) -> Estimate:
@@ -58,7 +58,7 @@ class Banded(Solution):
 
     @compiled
     def p_full(self) -> Estimate:
-        bands = self.occupation.layout.bands
+        bands = self.occupation.pile.bands
         mass = self.occupation.full(0 * bands.rates[0])
         return self._estimate(jnp.where(bands.buffer > 0, mass, 1.0))
 
@@ -68,18 +68,18 @@ class Banded(Solution):
 
     @compiled
     def loss(self) -> Estimate:
-        return self._share(-1, self.occupation.layout.bands.rates)
+        return self._share(-1, self.occupation.pile.bands.rates)
 
     @compiled
     def shortfall(self) -> Estimate:
-        return self._share(0, self.occupation.layout.bands.capacities)
+        return self._share(0, self.occupation.pile.bands.capacities)
 
     @compiled
     def decay_rate(self) -> Estimate:
         """That of the top band, if the content gets there."""
-        layout, entering = self.occupation.layout, self.occupation.entering[-1]
-        top = jax.tree.map(lambda a: a[-1], layout.channels.medium)
-        has_tail = (layout.edges[-1] == jnp.inf) & (entering @ top.up > 1e-200)
+        pile, entering = self.occupation.pile, self.occupation.entering[-1]
+        top = jax.tree.map(lambda a: a[-1], pile.channels.medium)
+        has_tail = (pile.edges[-1] == jnp.inf) & (entering @ top.up > 1e-200)
 
         def of_top() -> Estimate:
             return phase_type.content(
@@ -119,9 +119,9 @@ def content(bands: Bands) -> Banded:
     """The law of the content."""
     bands = bands._replace(generators=jax.vmap(mmatrix.with_restarts)(bands.generators))
     zero = jnp.zeros(())
-    found = joints.occupation(joints.layout_of(bands, zero, jnp.zeros(0), zero, bands.buffer))
+    found = joints.occupation(joints.pile_of(bands, zero, jnp.zeros(0), zero, bands.buffer))
     fixed = lax.stop_gradient(found)
-    condition = jax.vmap(_condition)(fixed.layout.channels.medium, fixed.spans.thickness).max()
+    condition = jax.vmap(_condition)(fixed.pile.channels.medium, fixed.spans.thickness).max()
     condition += fixed.coarseness() / ROUNDOFF / 8 + 0 * fixed.visits.sum()  # NaN with no one law
     return Banded(_scaled(found, found.waiting), condition)
 
@@ -137,7 +137,7 @@ def solve(problem: Problem) -> Banded:
 def as_drops_see(law: Banded) -> Banded:
     """The wait at a capacity of 1, if the only threshold is 0. See `wait.py`."""
     found, weights = law.occupation, np.ones(law.occupation.waiting.shape)
-    waiting = found.waiting * jnp.asarray(weights).at[0].set(found.layout.bands.rates[0])
+    waiting = found.waiting * jnp.asarray(weights).at[0].set(found.pile.bands.rates[0])
     return dataclasses.replace(law, occupation=_scaled(found, waiting))
 
 

@@ -23,12 +23,12 @@ class BandKernel(Kernel):
         self, s: Array, ends: tuple[Array, Array], groups: Groups = 0, to: Array | None = None
     ) -> Occupation:
         start = self.start
-        layout = bands.layout_of(start.bands, s, jnp.reshape(start.level, 1), *ends)
+        pile = bands.pile_of(start.bands, s, jnp.reshape(start.level, 1), *ends)
         # On a threshold, only the threshold's own site knows whether a rate of 0 rises.
         here, higher = start.bands.at(start.level), start.bands.above(start.level)
         site = 1 + jnp.where(start.bands.net()[here] == 0, higher, here)
-        first = (jnp.arange(len(layout.edges))[:, None] == site) * start.distribution
-        return bands.occupation(layout, groups, first, None if to is None else layout.edges == to)
+        first = (jnp.arange(len(pile.edges))[:, None] == site) * start.distribution
+        return bands.occupation(pile, groups, first, None if to is None else pile.edges == to)
 
     def at(self, s: Node, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Noisy:
         start, groups = self.start, quantity if isinstance(quantity, int) else 0
