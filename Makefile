@@ -12,7 +12,7 @@ test: .venv/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: .venv/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not reference"
 
 test-optimised: .venv/.has-test
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m reference

@@ -160,12 +160,10 @@ def _print(row: output.Row, sized: str, unit: Unit | None, time_unit: str, forma
         output.print_rows([row | usual], format)
         return
     units = {}
-    for key in ("buffer", "capacity", "low", "high", "replay") if unit else ():
-        is_rate = "capacity" in (key, sized) and key != "buffer"
-        factor, name = unit.rate(time_unit) if is_rate else unit.usual  # type: ignore[union-attr]
-        own = f"({unit.name})" if "×" in unit.name and is_rate else unit.name  # type: ignore[union-attr]
-        own = f"{own} per {time_unit}" if is_rate else own
-        units[key] = name if factor == 1 else f"{own} = {factor * row.get(key, 0):.4g} {name}"
+    if unit is not None:
+        for key in row.keys() & {"buffer", "capacity", "low", "high", "replay"}:
+            is_rate = key == "capacity" or (key != "buffer" and sized == "capacity")
+            units[key] = unit.after(row[key], time_unit if is_rate else None)
     ends = {end: f"{uncertainty.CONFIDENCE:.0%} range, {end}" for end in ("low", "high")}
     output.print_record(row, _TITLES | ends | {"replay": f"{sized} by replay"}, units)
     if unit and (hint := unit.explain(row["buffer"])):

@@ -80,30 +80,18 @@ def size_buffer(
         return poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0))
 
     system = system_of(queue)
-    if system.is_scheduled:
-        timeline = system.timeline()
-        net, exits = timeline.net(), -constant(timeline.generators).min() + 1 / timeline.period
-    else:
-        net, exits = system.net(), constant(system.chain().exits()).max()
-    scale = abs(constant(net)).max() / (exits + 1 / _positive(t, 1e30)) + 1e-300
-    jumps = jnp.zeros(1) if t is None or system.is_scheduled or system.has_bands else goal.t * net
-    least: Number = 0.0
-    if system.has_bands:  # a buffer must hold the thresholds, and noise has a scale of its own
-        bands = system.bands()
-        least = _last_threshold(system) * goal.is_share
-        noise: Number = 0.0 if bands.variance is None else constant(bands.variance).max()
-        scale = noise / (
-            abs(constant(net)).max() + jnp.sqrt(noise / _positive(t, 1e30)) + 1e-300
-        ) + scale * (exits > 0)
-    # A content of 0 is reached at once, so the search starts just above it.
-    low = constant(least) + (constant(least) + scale) * 1e-12 * (
-        measure == "passage" or system.has_bands
+    scale, is_plain = _usual_size(system, t), not (system.is_scheduled or system.has_bands)
+    jumps = goal.t * system.net() if is_plain and t is not None else jnp.zeros(1)
+    # A content of 0 is reached at once, and a buffer must lie above the thresholds.
+    floor, is_open = (
+        _last_threshold(system) * goal.is_share,
+        measure == "passage" or system.has_bands,
     )
+    low = constant(floor + (floor + scale) * 1e-12 * is_open)
 
     def one(target: Number) -> Number:
-        return _least(
-            goal, lambda queue, b: (queue, b), queue, target, (low, low + scale), jumps, least
-        )
+        search = low, low + scale
+        return _least(goal, lambda queue, b: (queue, b), queue, target, search, jumps, floor)
 
     return poison(_each(one, target), queue, valid)
 
@@ -229,6 +217,20 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
             f"best possible {measure} is {best:.6g}. {remedy}"
         )
     return reachable
+
+
+def _usual_size(system: System, t: Number | None) -> Number:
+    """About how far the content goes between two jumps of the chain, or by the time t."""
+    if system.is_scheduled:
+        timeline = system.timeline()
+        net, exits = timeline.net(), -constant(timeline.generators).min() + 1 / timeline.period
+    else:
+        net, exits = system.net(), constant(system.chain().exits()).max()
+    speed, pace = abs(constant(net)).max(), 1 / _positive(t, 1e30)
+    if system.variance is None:
+        return speed / (exits + pace) + 1e-300
+    noise = constant(system.variance).max()
+    return speed * (exits > 0) / (exits + pace) + noise / (speed + jnp.sqrt(noise * pace) + 1e-300)
 
 
 def _last_threshold(system: System) -> Number:

@@ -54,6 +54,13 @@ class Unit(NamedTuple):
         factor, name = self.usual
         return f"{float(f'{factor * amount:.{digits}g}'):,.12g} {name}"
 
+    def after(self, value: float, per: str | None = None) -> str:
+        """What to print after an amount, or after a rate `per` a unit of time."""
+        factor, usual = self.rate(per) if per else self.usual
+        own = f"({self.name})" if per and "×" in self.name else self.name
+        own += f" per {per}" if per else ""
+        return usual if factor == 1 else f"{own} = {factor * value:.4g} {usual}"
+
     def explain(self, amount: float) -> str | None:
         """If the column's name does not settle what an amount is."""
         if not self.seconds or _named(self.column, _POWER) or _named(self.column, _ENERGY):
