@@ -17,7 +17,8 @@ import numpy as np
 
 import jfluid as jf
 from jfluid.laws.law import unchecked
-from jfluid.methods.problem import Problem, Start
+from jfluid.methods.paths import Start
+from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Tolerance
 from jfluid.methods.transform import birth_death_kernel, on_off_kernel, slab_kernel
 from jfluid.methods.transform.inversion import Inverted

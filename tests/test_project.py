@@ -19,6 +19,7 @@ import jfluid as jf
 from experiments import campaign, dimensioning, manual
 from experiments.manual import PAGES, blocks
 from jfluid.cli import main, model_file
+from jfluid.laws.stationary import StationaryLaw
 from tests.oracles import ROOT
 
 
@@ -63,14 +64,20 @@ def test_links_in_the_manual(page):
             assert part in [title.lower().replace(" ", "-") for title in titles]
 
 
+PUBLIC = {name: getattr(jf, name) for name in jf.__all__}
+PUBLIC |= {f"law.{n}": getattr(StationaryLaw, n) for n in dir(StationaryLaw) if n[0] != "_"}
+SLOW = "priority", "law.plot_cycle"
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "priority")) for n in jf.__all__]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PUBLIC]
 )
 def test_each_public_name_has_an_example_that_runs(name):
     names = {"jf": jf, "jax": jax, "np": np, "warnings": warnings}
-    example = doctest.DocTestParser().get_doctest(getattr(jf, name).__doc__, names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     assert any(step.want for step in example.examples)
     assert not doctest.DocTestRunner().run(example).failed
+    plt.close("all")
 
 
 def test_strict_modes_can_be_relaxed_around_a_call():

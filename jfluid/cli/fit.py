@@ -9,6 +9,7 @@ import numpy as np
 from jfluid.cli import kept_trace, model_file, output
 from jfluid.cli.model_file import Document
 from jfluid.models.finite import Source
+from jfluid.models.generator import without_diagonal
 from jfluid.models.queue import FluidQueue
 from jfluid.models.schedule import Schedule
 from jfluid.support import files, progress
@@ -58,12 +59,13 @@ def _entry(part: Source | Schedule | np.ndarray) -> Document | list:
     """A source or a capacity, as a model file spells it."""
 
     def matrix(generator: np.ndarray, rates: np.ndarray) -> Document:
-        jumps = abs(generator * (1 - np.eye(len(rates))))
+        jumps = without_diagonal(generator)
         return {"kind": "matrix", "rates": rates.tolist(), "generator": jumps.tolist()}
 
+    if isinstance(part, Source):
+        return matrix(np.asarray(part.generator), np.asarray(part.rates))
     if not isinstance(part, Schedule):
-        is_source = isinstance(part, Source)
-        return matrix(np.asarray(part.generator), part.rates) if is_source else part.tolist()  # type: ignore[union-attr, arg-type]
+        return part.tolist()
     values = part.values
     if isinstance(values, Source):
         each = list(map(matrix, np.asarray(values.generator), np.asarray(values.rates)))
@@ -113,11 +115,8 @@ def run(
     with progress.bar("Fitting") as show:
         trace, demand = _read(path, choice, reading, fitting)
         measured = measured_of(trace, demand, period, fitting.efficiency)
-        measured = (
-            measured.in_usual_unit()
-            if fitting.needs_format_2 and units.is_power(trace)
-            else measured
-        )
+        if fitting.needs_format_2 and units.is_power(trace):
+            measured = measured.in_usual_unit()
         show(0.2, ": counting and tuning")
         source, capacity, note = fitted_to(measured)
         show(0.6, ": simulating         ")
@@ -132,8 +131,8 @@ def run(
         "extrapolated_below": report.extrapolated_below,
         "warnings": list(report.warnings),
     }
-    news = {"phase_zero": measured.cycle.phase_zero} if period is not None else {}
-    news |= {"demand": demand.column, "efficiency": fitting.efficiency} if demand else {}  # type: ignore[dict-item]
+    news: Document = {"phase_zero": measured.cycle.phase_zero} if period is not None else {}
+    news |= {"demand": demand.column, "efficiency": fitting.efficiency} if demand else {}
     if destination is not None:
         drain = float(measured.supply.mean() / load) if capacity is None else _entry(capacity)
         model = {"format": 1 + fitting.needs_format_2, "fit": about | news, "capacity": drain}

@@ -71,5 +71,4 @@ def describes(measured: Measured, queue: FluidQueue) -> bool:
     segment_of = layers.segments_of(measured.net, measured.cycle)
     segment, lengths = segment_of[measured.cycle.slots], np.bincount(segment_of)
     seen = [np.average(layers.means_by(segment, a), weights=lengths) for a in measured.columns.T]
-    own = [system.mean_input(), system.mean_capacity()][: len(seen)]
-    return np.allclose(own, seen, _SAME_MEAN, 0)
+    return np.allclose(system.means()[: len(seen)], seen, _SAME_MEAN, 0)

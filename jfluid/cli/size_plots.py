@@ -9,8 +9,14 @@ from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
 from jfluid.cli.output import Row
+from jfluid.models.queue import FluidQueue, system_of
 from jfluid.numerics.arrays import Reals
+from jfluid.planning.measures import Measure
+from jfluid.planning.sizing import size_buffer
+from jfluid.planning.trade_off import scaled
 from jfluid.support import progress
+from jfluid.traces import uncertainty
+from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 
 _MULTIPLES = np.array([0.3, 0.6, 1.0, 1.4, 2.0, 3.0])
@@ -30,8 +36,29 @@ def _curve(f: Callable[[float], float], points: Reals) -> np.ndarray:
     return values
 
 
-def draw_designs(ax: Axes, row: Row, load: float, least_buffer: Callable[[float], float]) -> None:
-    """The buffer against the capacity. `least_buffer` takes a multiple of the row's capacity."""
+def draw(
+    ax: Axes,
+    queue: FluidQueue,
+    measure: Measure,
+    row: Row,
+    unit: Unit | None,
+    measured: Measured | None,
+) -> None:
+    """A schedule is too slow to size at many capacities, and a store's demand is not a choice."""
+    if measure.name == "shortfall" or system_of(queue).is_scheduled:
+        _draw_measure(ax, queue, measure, row, unit, measured)
+    else:
+        _draw_designs(ax, queue, measure, row)
+
+
+def _draw_designs(ax: Axes, queue: FluidQueue, measure: Measure, row: Row) -> None:
+    """The buffer against the capacity."""
+
+    def least_buffer(factor: float) -> float:
+        design, t, initial = scaled(queue, factor), measure.t, measure.initial
+        return float(size_buffer(design, row["target"], measure=measure.name, t=t, initial=initial))
+
+    load = float(queue.load()) if measure.t is None else 0.6
     factors = load + (1 - load) * np.geomspace(0.3, 3, 15) if load < 1 else np.linspace(1, 2, 15)
     ax.plot(factors * row["capacity"], _curve(least_buffer, factors))
     ax.plot(row["capacity"], row["buffer"], "o", color="black")
@@ -40,15 +67,20 @@ def draw_designs(ax: Axes, row: Row, load: float, least_buffer: Callable[[float]
     ax.grid(alpha=0.3)
 
 
-def draw_measure(
+def _draw_measure(
     ax: Axes,
+    queue: FluidQueue,
+    measure: Measure,
     row: Row,
     unit: Unit | None,
-    usual: float,
-    reached: Callable[[float], float],
-    replayed: Callable[[Reals], Reals] | None,
+    measured: Measured | None,
 ) -> None:
-    """The measure against the buffer. If none is needed, the curve is about the `usual` one."""
+    """The measure against the buffer. If none is needed, the curve is about a usual one."""
+
+    def reached(buffer: float) -> float:
+        return row["achieved"] if buffer == row["buffer"] else float(measure(queue, buffer))
+
+    usual = row["capacity"] * (measured.cycle.period if measured else 1.0) / 4
     factor, name = unit.usual if unit else (1.0, "")
     sizes = _MULTIPLES * (row["buffer"] if 0 < row["buffer"] < np.inf else usual)
     values = _curve(reached, sizes)
@@ -56,9 +88,10 @@ def draw_measure(
         dense = np.linspace(sizes[is_known][0], sizes[is_known][-1], 100)
         logs = PchipInterpolator(sizes[is_known], np.log(values[is_known]))(dense)
         ax.plot(factor * dense, np.exp(logs), label="model")
-    if replayed is not None:
-        many = np.linspace(0, sizes[-1], 25)
-        ax.plot(factor * many, replayed(many), "o", markersize=3, label="replay")
+    if measured is not None:
+        many, drain = np.linspace(0, sizes[-1], 25), row["capacity"] * (measured.demand is None)
+        replayed = uncertainty.curve(measured, measure.name, drain, many)
+        ax.plot(factor * many, replayed, "o", markersize=3, label="replay")
     ax.axhline(row["target"], color="grey", linestyle=":", label="target")
     ax.plot(factor * row["buffer"], row["achieved"], "o", color="black")
     if "low" in row and row["sized"] == "buffer":

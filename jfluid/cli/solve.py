@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jfluid.cli import model_file, output, parameters
-from jfluid.laws.law import ContentLaw, Law, sf_and_error, tail_end
+from jfluid.laws.content import ContentLaw
+from jfluid.laws.law import Law, sf_and_error, tail_end
 from jfluid.laws.priority import priority
 from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.laws.tandem import tandem

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jfluid.laws.accuracy import poison, vouch
 from jfluid.laws.stationary import require_stable
 from jfluid.methods.problem import Problem
-from jfluid.methods.solution import Estimate, Tolerance
+from jfluid.methods.solution import SIX_DIGITS, Estimate
 from jfluid.methods.stationary import closed_forms
 from jfluid.methods.transform import on_off_kernel
 from jfluid.methods.transform.inversion import Inverted
@@ -19,8 +19,6 @@ from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_points, as_times, check_initial
 from jfluid.numerics.arrays import Numbers
 from jfluid.solve.facts import Facts
-
-_TOLERANCE = Tolerance(1e-6, 1e-18)
 
 
 def asymptotic_sf(
@@ -54,11 +52,11 @@ def asymptotic_sf(
         return law.weights[-1] * jnp.exp(-law.rates[-1] * x) * jnp.where(valid, 1.0, jnp.nan)
     (initial, valid_start), (t, valid_times) = check_initial(initial, system), as_times(t)
     problem = Problem("transient", system, t.ravel(), initial, np.zeros(()))
-    kernel = on_off_kernel.kernel(problem, Facts(problem, None, _TOLERANCE).starts_low)
+    kernel = on_off_kernel.kernel(problem, Facts(problem, None, SIX_DIGITS).starts_low)
     kernel = dataclasses.replace(kernel, dominant_only=True)
     grid = jnp.broadcast_to(x.ravel(), (t.size, x.size))
-    estimate = Inverted(kernel, problem.t, valid_times.ravel(), _TOLERANCE).sf(grid)
+    estimate = Inverted(kernel, problem.t, valid_times.ravel(), SIX_DIGITS).sf(grid)
     estimate = Estimate(*(a.reshape(t.shape + x.shape) for a in estimate))
     valid = valid & valid_start & valid_times.reshape(t.shape + (1,) * x.ndim)
-    sound = vouch(estimate, _TOLERANCE, valid, "asymptotic_sf", lambda _: "It inverts one mode.")
+    sound = vouch(estimate, SIX_DIGITS, valid, "asymptotic_sf", lambda _: "It inverts one mode.")
     return jnp.asarray(poison(estimate.value, queue, sound))

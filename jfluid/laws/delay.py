@@ -4,7 +4,7 @@ import numpy as np
 
 from jfluid.laws.stationary import LimitingLaw, require_stable
 from jfluid.methods.problem import Problem
-from jfluid.methods.solution import Tolerance
+from jfluid.methods.solution import SIX_DIGITS
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.system import mean_rate
@@ -27,7 +27,7 @@ def delay(queue: FluidQueue) -> LimitingLaw:
         2.667
     """
     valid, system = require_queue(queue), system_of(queue)
-    facts = Facts(Problem("delay", system), None, Tolerance(1e-6, 1e-18))
+    facts = Facts(Problem("delay", system), None, SIX_DIGITS)
     plan, arriving = choose(facts), mean_rate(system.source)
     if system.has_regimes:  # a threshold that is hidden now may turn out not to be 0
         bands = system.bands()

@@ -53,31 +53,61 @@ class Law(Record):
     _times: Float[Array, "*t"] | None = None
 
     def sf(self, x: Numbers) -> Float[Array, "..."]:
-        """P(X > x), which is right-continuous and keeps its digits in the tail."""
+        """P(X > x), which is right-continuous and keeps its digits in the tail.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.sf(60.0):.2e}")
+        1.02e-11
+        """
         return self._present("sf", self._at("sf", x))
 
     def cdf(self, x: Numbers) -> Float[Array, "..."]:
-        """P(X <= x), which keeps its digits when it is small."""
+        """P(X <= x), which keeps its digits when it is small.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.cdf(5.0):.4f}")
+        0.9084
+        """
         return self._present("cdf", self._at("cdf", x))
 
     def pdf(self, x: Numbers) -> Float[Array, "..."]:
-        """The density from the right. It leaves out the atoms, such as the one at 0."""
+        """The density from the right. It leaves out the atoms, such as the one at 0.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.pdf(5.0):.4f}")
+        0.0381
+        """
         # A density's error is weighed against the steepest one that the tolerance can hide.
         return self._present(
             "pdf", self._at("pdf", x, 1e6 / self._run.scale())._replace(most=np.inf)
         )
 
     def error(self, x: Numbers) -> Float[Array, "..."]:
-        """The estimated absolute error of `sf(x)`."""
+        """The estimated absolute error of `sf(x)`.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(law.error(60.0) < 1e-6 * law.sf(60.0))
+        True
+        """
         estimate, valid, *_ = self._at("sf", x)
         return on_device(backend(estimate, valid).where(valid, estimate.error, np.nan))
 
     def isf(self, p: Numbers) -> Float[Array, "..."]:
-        """The least x with P(X > x) <= p."""
+        """The least x with P(X > x) <= p.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.isf(1e-9):.1f}")
+        49.0
+        """
         return self._present("isf", self._quantile(self._probabilities(p), is_upper=True))
 
     def ppf(self, p: Numbers) -> Float[Array, "..."]:
-        """The least x with P(X <= x) >= p. For p = 0, the least value that X can take."""
+        """The least x with P(X <= x) >= p. For p = 0, the least value that X can take.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.ppf(0.5):.3f}")
+        0.926
+        """
         p = self._probabilities(p)
         xp, is_low = backend(p), visible(p) <= 0.5
         # Each half is searched in the tail that keeps its digits there.
@@ -88,22 +118,42 @@ class Law(Record):
         return self._present("ppf", high._replace(estimate=estimate, valid=low.valid & high.valid))
 
     def mean(self) -> Float[Array, "..."]:
-        """E[X]."""
+        """E[X].
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.mean():.3f}")
+        1.778
+        """
         return self._present("mean", self._moment(1))
 
     def moment(self, k: int) -> Float[Array, "..."]:
-        """E[X^k], for a whole number k."""
+        """E[X^k], for a whole number k.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.moment(2):.3f}")
+        8.474
+        """
         k = checks.as_count(k, "k", least=0)
         if k > MAX_ORDER:
             raise ValueError(f"k is {k:,}, and the limit on the order of a moment is {MAX_ORDER}.")
         return self._present(f"moment({k})", self._moment(k) if k else self._at("sf", -1.0))
 
     def var(self) -> Float[Array, "..."]:
-        """The variance, which is inf if the mean is."""
+        """The variance, which is inf if the mean is.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.var():.3f}")
+        5.314
+        """
         return self._present("var", self._variance())
 
     def std(self) -> Float[Array, "..."]:
-        """The standard deviation."""
+        """The standard deviation.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.std():.3f}")
+        2.305
+        """
         answer = self._variance()
         (variance, error), xp = answer.estimate, backend(answer.estimate, answer.unit)
         root = xp.where(
@@ -116,7 +166,12 @@ class Law(Record):
 
     @property
     def plan(self) -> str:
-        """Which method answers at which times, what is tried after a miss, and why."""
+        """Which method answers at which times, what is tried after a miss, and why.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(law.plan.splitlines()[1].strip())
+        the closed form on 3 states: it is the cheapest that serves
+        """
         return explain.plan_of(self._run, math.prod(self._shape))
 
     def plot(
@@ -125,20 +180,21 @@ class Law(Record):
         """Draw P(X > x) on a logarithmic axis, one curve for each time, and return the axes.
 
         `x` sets the range; other keywords go to matplotlib's `plot`.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> law.plot(x=[0, 20]).get_yscale()
+        'log'
         """
         from jfluid.laws.plots import plot_tail
 
         ends = np.asarray([] if x is None else x, float)
         ends = ends[np.isfinite(ends)]
         span = (ends.min(), ends.max()) if ends.size and np.ptp(ends) > 0 else (0, tail_end(self))
-        times = (
-            [None]
-            if self._times is None
-            else [f"{self._clock} = {t:g}" for t in np.ravel(self._times)]
-        )
+        times = [] if self._times is None else np.ravel(self._times).tolist()
+        labels = [f"{self._clock} = {t:g}" for t in times]
         atoms = self._run.finite().problem.atoms()
         return plot_tail(
-            lambda x: unchecked(self, "sf", x), span, atoms, times, self._noun, ax, style
+            lambda x: unchecked(self, "sf", x), span, atoms, labels or [None], self._noun, ax, style
         )
 
     def __repr__(self) -> str:
@@ -245,49 +301,12 @@ class Law(Record):
         estimate, valid, log, unit, most = answer
 
         def account(point: tuple[int, ...]) -> str:
-            time = (
-                np.ravel_multi_index(point[: len(self._shape)], self._shape) if self._shape else 0
-            )
+            time = np.ravel_multi_index((0, *point[: len(self._shape)]), (1, *self._shape))
             return explain.account_of(log, int(time))
 
         sound = vouch(estimate, self._run.tolerance, valid, name, account, unit)
         value = poison(plain(estimate.value), self._inputs, sound)
         return _confine(value, most) if is_traced(value) else on_device(np.clip(value, 0.0, most))
-
-
-class ContentLaw(Law):
-    """The distribution of a buffer's content, jointly with the state of the chain."""
-
-    def joint_sf(self, x: Numbers) -> Float[Array, "... states"]:
-        """P(Q > x and the chain is in state i), with i on a last axis."""
-        return self._present("joint_sf", self._joint(x))
-
-    def _joint(self, x: Numbers, is_trial: bool = False) -> Answer:
-        x, valid = self._levels(x)
-        finite = backend(x).clip(backend(x).where(visible(x) == visible(x), x, 0.0), -1.0, 1e300)
-        estimate, log = self._ask(Query("joint_sf", (self._grid(finite),), is_trial=is_trial))
-        return Answer(self._crop(estimate, x.shape), valid[..., None], log)
-
-    def p_empty(self) -> Float[Array, "..."]:
-        """P(Q = 0)."""
-        return self._present("p_empty", self._at("cdf", 0.0))
-
-    def p_full(self) -> Float[Array, "..."]:
-        """P(Q = buffer), which is 0 for an unlimited buffer."""
-        return self._present("p_full", self._summary(Query("p_full")))
-
-    def loss(self) -> Float[Array, "..."]:
-        """The rate at which fluid is lost over the rate at which it arrives, at that time."""
-        return self._present("loss", self._share("loss"))
-
-    def shortfall(self) -> Float[Array, "..."]:
-        """The share of the capacity that finds nothing to drain: for a store, of the demand."""
-        return self._present("shortfall", self._share("shortfall"))
-
-    def _share(self, name: str) -> Answer:
-        """Noise moves more fluid than its mean, so with noise a share may exceed 1."""
-        has_noise = self._run.problem.system.variance is not None
-        return self._summary(Query(name), np.inf if has_noise else 1.0)
 
 
 AnyLaw = TypeVar("AnyLaw", bound=Law)
@@ -303,11 +322,6 @@ def unchecked(law: Law, name: str, x: Numbers | None = None, is_trial: bool = Tr
     if x is None:
         return law._summary(Query(name, is_trial=is_trial)).estimate
     return Law._at(law, name, x, is_trial=is_trial).estimate
-
-
-def unchecked_joint(law: ContentLaw, x: Numbers) -> Estimate:
-    """`joint_sf`, with no warning."""
-    return law._joint(x, is_trial=True).estimate
 
 
 def problem_of(law: Law) -> tuple[Problem, ByTime, Times]:

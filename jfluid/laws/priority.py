@@ -1,22 +1,24 @@
 """Classes of traffic that share a server, in a strict order."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jfluid.laws.delay import delay
 from jfluid.laws.law import valid_only_if
 from jfluid.laws.stationary import LimitingLaw, StationaryLaw, require_stable, stationary
-from jfluid.methods.problem import Problem
-from jfluid.methods.solution import Tolerance
+from jfluid.methods.problem import Problem, Question
+from jfluid.methods.solution import SIX_DIGITS
 from jfluid.models import checks
 from jfluid.models.chain import Chain, MatrixChain, ProductChain, outer_sum
 from jfluid.models.checks import Flag
 from jfluid.models.generator import without_diagonal
-from jfluid.models.queue import FluidQueue
+from jfluid.models.queue import FluidQueue, system_of
 from jfluid.models.source import AnySource, Model, chain_of, check
-from jfluid.models.system import System
+from jfluid.models.system import System, as_finite
 from jfluid.numerics.arrays import ByState
 from jfluid.numerics.tracing import backend, known, visible
 from jfluid.solve.choice import choose
@@ -24,6 +26,7 @@ from jfluid.solve.facts import Facts
 from jfluid.solve.run import start
 
 _SAME_RATE = 1e-12
+_IF_UNSTABLE = "Raise the capacity."
 
 
 def priority(
@@ -57,50 +60,51 @@ def priority(
     first = FluidQueue(sources[0], capacity)
     valid = check(first) & (_check_shared(chains) if same_chain else True)
     if not same_chain:
-        checks.require_states(
-            int(np.prod([float(c.states) for c in chains])), "The classes together"
-        )
-    laws: list[LimitingLaw] = []
+        checks.require_states(math.prod(c.states for c in chains), "The classes together")
+    laws, inputs = list[LimitingLaw](), (tuple(sources), first)
     for k, source in enumerate(sources):
         try:
             valid &= check(source)
             if k == 0:
-                laws.append(valid_only_if((delay if of == "delay" else stationary)(first), valid))
-                continue
-            own, ahead = _with_higher(chains[: k + 1], same_chain)
-            system = System(own, first.capacity, first.buffer)
-            problem = Problem("delay" if of == "delay" else "stationary", system, ahead=ahead)
-            facts = Facts(problem, None, Tolerance(1e-6, 1e-18))
-            plan = choose(facts)
-            valid &= require_stable(
-                System(_with_rates(own, ahead + own.rates()), first.capacity, first.buffer)
-            )
-            fits = valid
-            if of == "delay":
-                fits = valid & checks.require(
-                    own.mean_rate(), "Its mean input rate", lambda r: r > 0, "above 0 for a delay"
-                )
+                require_stable(system_of(first), _IF_UNSTABLE)
+                law = (delay if of == "delay" else stationary)(first)
+            else:
+                own, ahead = _with_higher(chains[: k + 1], same_chain)
+                law = _low_class(System(own, first.capacity, first.buffer), ahead, of, inputs)
         except ValueError as error:
-            cause = str(error).replace(", give a buffer, or ask for a transient law", "")
-            raise ValueError(f"Class {k}{', with those above it' * bool(k)}: {cause}") from None
-        kind = LimitingLaw if of == "delay" else StationaryLaw
-        laws.append(
-            kind(start(facts, plan), backend(fits).reshape(fits, 1), (tuple(sources), first))
-        )
+            raise ValueError(f"Class {k}{', with those above it' * bool(k)}: {error}") from None
+        laws.append(valid_only_if(law, valid))
     return tuple(laws)
+
+
+def _low_class(system: System, ahead: ByState, of: str, inputs: PyTree) -> LimitingLaw:
+    """The law of a class that gets what the input rates `ahead` of it leave."""
+    own = as_finite(system.source)
+    question: Question = "delay" if of == "delay" else "stationary"
+    facts = Facts(Problem(question, system, ahead=ahead), None, SIX_DIGITS)
+    plan = choose(facts)  # before the load, which for a large chain takes long
+    together = dataclasses.replace(system, source=_with_rates(own, ahead + own.rates()))
+    valid = require_stable(together, _IF_UNSTABLE)
+    if of == "delay":
+        mean = own.mean_rate()
+        valid &= checks.require(mean, "Its mean input rate", lambda r: r > 0, "above 0 for a delay")
+    kind = LimitingLaw if of == "delay" else StationaryLaw
+    return kind(start(facts, plan), backend(valid).reshape(valid, 1), inputs)
 
 
 def _chains(sources: Sequence[AnySource]) -> list[Chain]:
     if not isinstance(sources, list | tuple) or not sources:
         raise ValueError("sources must be a list, with a source for each class, the highest first.")
-    chains = [chain_of(source) if isinstance(source, AnySource) else None for source in sources]
-    for k, chain in enumerate(chains):
+    chains = []
+    for k, source in enumerate(sources):
+        chain = chain_of(source) if isinstance(source, AnySource) else None
         if not isinstance(chain, Chain):
             raise ValueError(
                 "priority needs sources with finitely many states, and no schedule or regimes, "
-                f"but sources[{k}] is a {type(sources[k]).__name__}."
+                f"but sources[{k}] is a {type(source).__name__}."
             )
-    return chains  # type: ignore[return-value]
+        chains.append(chain)
+    return chains
 
 
 def _check_shared(chains: list[Chain]) -> Flag:

@@ -9,11 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jfluid.methods import simulation
 from jfluid.methods.problem import Problem
+from jfluid.models.bands import Bands
 from jfluid.models.checks import as_count
+from jfluid.models.generator import Links
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.source import InfiniteChain
 from jfluid.models.start import as_distribution, as_level, as_times, check_initial
-from jfluid.numerics.arrays import Numbers
+from jfluid.models.system import System
+from jfluid.models.timeline import Timeline
+from jfluid.numerics.arrays import ByState, Numbers
 from jfluid.solve import cuts
 from jfluid.support.limits import require_memory
 
@@ -58,13 +62,12 @@ def simulate(
     )
     valid = valid_times & valid & valid_start & valid_level
     times = jnp.where(valid, t, 0.0).ravel()  # an infinite rate would never reach a later time
-    rates = (
-        system.timeline()
-        if system.is_scheduled
-        else system.bands()
-        if system.has_bands
-        else (system.chain().links(), system.net())
-    )
     first = as_distribution(initial, system, level)
-    contents = simulation.sample(rates, queue.buffer, first, level, times, key, paths)
+    contents = simulation.sample(_rates(system), queue.buffer, first, level, times, key, paths)
     return jnp.where(valid[..., None], contents.reshape(*t.shape, paths), jnp.nan)
+
+
+def _rates(system: System) -> Timeline | Bands | tuple[Links, ByState]:
+    if system.is_scheduled:
+        return system.timeline()
+    return system.bands() if system.has_bands else (system.chain().links(), system.net())

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.laws.law import Law, problem_of, unchecked_joint
+from jfluid.laws.content import unchecked_joint
+from jfluid.laws.law import Law, problem_of
 from jfluid.laws.stationary import StationaryLaw
 from jfluid.methods.problem import Spread
 from jfluid.methods.solution import Estimate

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.laws.accuracy import as_tolerance
-from jfluid.laws.law import ContentLaw, Law, tail_end, unchecked
+from jfluid.laws.content import ContentLaw
+from jfluid.laws.law import Law, tail_end, unchecked
 from jfluid.methods.problem import Problem
 from jfluid.models import checks
 from jfluid.models.checks import Flag
@@ -26,13 +27,19 @@ if TYPE_CHECKING:
 
 _PLOTTED_PHASES, _PLOTTED_LEVELS = 97, 256
 _CRITICAL = 1 - 1e-14  # a load of exactly 1 can round to just below it
+_IF_UNSTABLE = "Raise the capacity, give a buffer, or ask for a transient law."
 
 
 class LimitingLaw(Law):
     """A law in the long run."""
 
     def decay_rate(self) -> Float[Array, ""]:
-        """The z for which P(X > x) falls like e^{−zx}. It is inf if X is bounded."""
+        """The z for which P(X > x) falls like e^{−zx}. It is inf if X is bounded.
+
+        >>> law = jf.stationary(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8))
+        >>> print(f"{law.decay_rate():.4f}")
+        0.4167
+        """
         return self._present("decay_rate", self._summary(Query("decay_rate", unit=0.0), np.inf))
 
 
@@ -45,6 +52,10 @@ class StationaryLaw(LimitingLaw, ContentLaw):
         """Draw the content's p-quantiles over the cycle of a schedule, and return the axes.
 
         Other keywords go to matplotlib's `plot`.
+
+        >>> day = jf.Schedule([16, 8], [jf.OnOff(2, 0.2, 1.0), jf.OnOff(2, 0.9, 1.0)])
+        >>> jf.stationary(jf.FluidQueue(day, 0.8, buffer=10.0)).plot_cycle().get_xlabel()
+        'time in the cycle'
         """
         from jfluid.laws.plots import plot_quantiles
 
@@ -117,7 +128,7 @@ def _at_phases(system: System, given: Numbers) -> tuple[Problem, Reals, Times]:
     return Problem("stationary", system, t, at_phases=True), phase, valid
 
 
-def require_stable(system: System) -> Flag:
+def require_stable(system: System, remedy: str = _IF_UNSTABLE) -> Flag:
     """An unlimited buffer needs a load below 1, unless no state fills it."""
     limited = visible(system.buffer) < np.inf
     if surely(limited):
@@ -125,9 +136,8 @@ def require_stable(system: System) -> Flag:
     load = constant(system.load())
     never_fills = False
     if system.states and not surely(load < _CRITICAL):
-        never_fills = (
-            constant(system.timeline().net() if system.is_scheduled else system.net()) <= 0
-        ).all()
+        net = system.timeline().net() if system.is_scheduled else system.net()
+        never_fills = (constant(net) <= 0).all()
         if system.variance is not None:
             never_fills &= (constant(system.variance) == 0).all()
     stable = (load < _CRITICAL) | never_fills | limited
@@ -137,7 +147,6 @@ def require_stable(system: System) -> Flag:
         over = "over the cycle " * system.is_scheduled + "in the top regime " * system.has_regimes
         raise ValueError(
             f"The queue is unstable: its load {over}is {float(load):.10g}, and with an unlimited "
-            "buffer it must be below 1. Raise the capacity, give a buffer, or ask for a transient "
-            "law."
+            f"buffer it must be below 1. {remedy}"
         )
     return True

@@ -3,7 +3,8 @@
 from jaxtyping import ArrayLike
 
 from jfluid.laws.accuracy import as_tolerance
-from jfluid.laws.law import ContentLaw, Law
+from jfluid.laws.content import ContentLaw
+from jfluid.laws.law import Law
 from jfluid.laws.spread import as_spread
 from jfluid.methods.problem import Problem
 from jfluid.models.queue import FluidQueue, require_queue, system_of

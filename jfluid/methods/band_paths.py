@@ -10,10 +10,8 @@ from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
 from jfluid.numerics.records import Record
 from jfluid.numerics.tracing import backend, constant, plain
 
-_SHARP, _CLEAR = (
-    3e-3,
-    9.0,
-)  # noise may blur an arrival by this share; and t lies this many blurs off
+_SHARP = 3e-3  # noise may blur an arrival by this share
+_CLEAR = 9.0  # and t must lie this many blurs off
 
 
 class Leg(NamedTuple):
@@ -26,8 +24,9 @@ class Leg(NamedTuple):
 
     def then(self, other: "Leg") -> "Leg":
         """With a last axis for the state of the second leg."""
-        sums = [a[..., None] + b[..., None, :] for a, b in zip(self[:3], other[:3], strict=True)]
-        return Leg(*sums, other.rises[..., None, :])  # type: ignore[call-arg]
+        pairs = zip(self[:3], other[:3], strict=True)
+        time, jumps, blur = (a[..., None] + b[..., None, :] for a, b in pairs)
+        return Leg(time, jumps, blur, other.rises[..., None, :])
 
     def is_sharp(self, t: Number) -> Flags:
         """Whether, seen from t, the arrival is as good as at one moment."""

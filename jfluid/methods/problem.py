@@ -8,57 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jfluid.methods.band_paths import BandStart
+from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number, Reals, Times
-from jfluid.numerics.precision import ROUNDOFF
+from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import backend, plain
 
 Question = Literal["transient", "passage", "stationary", "delay"]
-
-
-class Start(NamedTuple):
-    """What is known of a finite queue's paths before anything is solved."""
-
-    distribution: ByState
-    net: ByState
-    exits: ByState
-    level: Number
-    buffer: Number
-
-    def positions(self, t: Reals) -> Float[AnyArray, "*t states"]:
-        """The content at t if the chain has not jumped."""
-        free = plain(self.level) + plain(t)[..., None] * plain(self.net)
-        return backend(free, self.buffer).clip(free, 0.0, plain(self.buffer))
-
-    def is_just_missed(self, goal: Reals, t: Reals, direction: int) -> Flags:
-        """Whether the goal is as far as the fastest states go by t, and the start is in none."""
-        speed = direction * self.net
-        is_elsewhere = (self.distribution * (speed == speed.max())).sum() == 0
-        reach = t * speed.max()
-        is_level = abs(goal - self.level - direction * reach) <= 4 * ROUNDOFF * (self.level + reach)
-        return is_elsewhere & (reach > 0) & is_level
-
-    def arrivals(self, goal: Number) -> ByState:
-        """The time to reach the goal without a jump, or 0 from a state that leads elsewhere."""
-        xp, net = backend(self.net, self.level, goal), plain(self.net)
-        time = (plain(goal) - plain(self.level)) / xp.where(net == 0, 1, net)
-        return xp.where((time > 0) & (net != 0), time, 0)
-
-    def earliest(self, goal: Number) -> Number:
-        """The least time to reach the goal: 0 if it is the start, and inf if no path does."""
-        xp, distance = backend(self.net, self.level, goal), plain(goal) - plain(self.level)
-        speed = (xp.sign(distance) * plain(self.net)).max()
-        time = abs(distance) / xp.where(speed > 0, speed, 1)
-        return xp.where((speed > 0) | (distance == 0), time, np.inf)
-
-    def reach(self, t: Reals) -> Reals:
-        """About the most that the content can rise by t."""
-        return plain(t) * backend(self.net).maximum(plain(self.net).max(), 0)
 
 
 class Spread(Record):
@@ -84,7 +44,7 @@ class Problem(Record):
     initial: Initial = None
     level: Number = 0.0
     goal: Number = 0.0  # of a passage
-    prepared: Start | BandStart | None = None
+    prepared: AnyStart | None = None
     spread: Spread | None = None  # in place of `initial` and `level`
     at_phases: bool = static(default=False)  # `t` has times of a schedule's cycle
     ahead: ByState | None = None  # the input rates of the classes that are served before this one
@@ -117,14 +77,21 @@ class Problem(Record):
         return self.question in ("transient", "passage")
 
     @property
-    def start(self) -> Start:
+    def start(self) -> AnyStart:
         """For a finite chain. With no `initial`, this takes the time of its equilibrium."""
         if self.prepared is not None:
-            return self.prepared  # type: ignore[return-value]
+            return self.prepared
         if self.system.has_bands:
-            return BandStart(self.distribution(), self.system.bands(), self.level)  # type: ignore[return-value]
+            return BandStart(self.distribution(), self.system.bands(), self.level)
         chain, buffer = self.system.chain(), self.system.buffer
         return Start(self.distribution(), self.system.net(), chain.exits(), self.level, buffer)
+
+    @property
+    def plain_start(self) -> Start:
+        """The same, for the solvers that handle neither regimes nor noise."""
+        start = self.start
+        assert isinstance(start, Start)
+        return start
 
     def prepare(self) -> "Problem":
         """The same problem, with its start worked out once for all solvers."""
@@ -166,9 +133,8 @@ class Problem(Record):
             return positions.min(1), positions.max(1)
         if self.question == "passage":
             earliest = self.start.earliest(self.goal)
-            return backend(earliest).where(earliest < np.inf, earliest, 0.0)[None], np.full(
-                1, np.inf
-            )
+            earliest = backend(earliest).where(earliest < np.inf, earliest, 0.0)
+            return earliest[None], np.full(1, np.inf)
         top = plain(self.system.buffer)[None]
         if self.question == "delay" and self.system.has_constant_capacity:
             xp, capacity = backend(self.system), plain(self.system.capacity)

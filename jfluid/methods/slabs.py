@@ -20,7 +20,7 @@ from jfluid.numerics.mmatrix import inverse, off_diagonal
 from jfluid.numerics.phasors import size_of
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
-from jfluid.numerics.tracing import any_in_batch, tied
+from jfluid.numerics.tracing import any_in_batch, nudged
 
 MOST_DOUBLINGS = 80
 _NEVER = 1e-250  # the chance of crossing a slab that stands for one with no top
@@ -71,26 +71,14 @@ class Range(NamedTuple):
     thickness: Float[Array, ""]
 
 
-@jax.custom_jvp
-def _lowered(
-    net: Float[Array, " states"], exits: Float[Array, " states"]
-) -> Float[Array, " states"]:
+def _lowered(medium: Medium) -> Float[Array, " states"]:
     """The net rates. Under differentiation, one of 0 is lowered a little.
 
     Its way between two jumps is then longer than a thin slab, which its derivative needs.
     """
-    return tied(net, exits)
-
-
-@_lowered.defjvp
-def _lowered_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    net, exits = lax.stop_gradient(primals)
-    longest = jnp.where(exits > 0, jnp.abs(net) / exits, 0).max()
-    return primals[0] - (net == 0) * 1e-9 * jnp.minimum(
-        jnp.abs(net).max(), longest * exits
-    ), tangents[0]
+    speed, exits = jnp.abs(lax.stop_gradient(medium.net)), medium.exits()
+    longest = jnp.where(exits > 0, speed / exits, 0).max()
+    return nudged(medium.net, (speed == 0) * -1e-9 * jnp.minimum(speed.max(), longest * exits))
 
 
 def _thin_slab(medium: Medium, h: Float[Array, ""]) -> tuple[Slab, Matrix]:
@@ -129,7 +117,7 @@ def build(
 
     If it `is_open`, the thickness is ignored, and it grows until no path gets through it.
     """
-    medium = medium._replace(net=_lowered(medium.net, medium.exits()))
+    medium = medium._replace(net=_lowered(medium))
     # Entering in a zero-rate state is only first order.
     finest = medium.thin * medium.shortest() * jnp.where((medium.net == 0).any(), 2.0**-20, 1)
     thickness = thickness + lax.stop_gradient(jnp.maximum(1e-30 * medium.shortest() - thickness, 0))

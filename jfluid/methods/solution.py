@@ -55,6 +55,10 @@ class Tolerance(NamedTuple):
             return (error <= self.atol * unit + self.rtol * abs(value) + TINIEST) & (value == value)
 
 
+SIX_DIGITS = Tolerance(1e-6, 1e-18)
+"""For the questions that take no tolerance."""
+
+
 def rounded(value: Float[Array, "..."], condition: Float[Array, ""]) -> Estimate:
     """A value whose only error is rounding. Deep in a tail, that of the exponent dominates."""
     size = jax.lax.stop_gradient(jnp.abs(value))

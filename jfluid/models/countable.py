@@ -12,10 +12,13 @@ from jfluid.models import checks
 from jfluid.models.chain import Chain, TridiagonalChain
 from jfluid.models.checks import Flag
 from jfluid.models.source import CountableSource, InfiniteChain, Tiered, check_parameters
+from jfluid.models.truncation import TRACED_TIERS
 from jfluid.numerics.arrays import ByState, Number
-from jfluid.numerics.tracing import backend, known, plain
+from jfluid.numerics.tracing import backend, is_hidden, is_tracing, known, plain
 
 PerState = Callable[[int], ArrayLike] | ArrayLike
+
+_SAMPLED = 3  # tiers
 
 
 class _OneStep(CountableSource):
@@ -64,15 +67,18 @@ class BirthDeath(_OneStep):
         )
         self.size = None if size is None else checks.as_count(size, "size")
         checks.require_states(self.size or 0, "The source")
-        self._check()
+        check_parameters(self, *self._constants())
         self._rates(np.arange(min(self.size or 4, 4)))
 
     def _chain(self) -> Chain | InfiniteChain:
         return InfiniteChain(self) if self.size is None else self._first(self.size)[0]
 
+    def _constants(self) -> list[str]:
+        return [name for name in ("birth", "death", "rate") if not callable(getattr(self, name))]
+
     def _check(self) -> Flag:
-        names = [name for name in ("birth", "death", "rate") if not callable(getattr(self, name))]
-        return check_parameters(self, *names)
+        valid = check_parameters(self, *(constants := self._constants()))
+        return valid & (len(constants) == 3 or check_functions(self, self.size))
 
     def _rates(self, states: np.ndarray) -> tuple[ByState, ByState, ByState]:
         def tabulate(name: str, unused: int) -> ByState:
@@ -183,6 +189,16 @@ class BusyPeriod(_OneStep):
         self._require_ergodic()
         on, ending = plain(self.turn_on), plain(self.service) - plain(self.arrival)
         return plain(self.peak) * on / (on + backend(ending).where(ending > 0, ending, np.nan))
+
+
+def check_functions(source: CountableSource, size: int | None = None) -> Flag:
+    """Values that can be seen are checked as they are made. This flags those that are hidden."""
+    chain = InfiniteChain(source)
+    if not (size or is_tracing() or is_hidden(chain.first(_SAMPLED))):
+        return True
+    first = chain.first(size or TRACED_TIERS)[0]
+    valid = checks.require_non_negative(first.rates(), "rate")
+    return valid & checks.require_non_negative(first.links().out, "A rate of jumps")
 
 
 def as_function(function: Callable) -> Callable:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jfluid.models import checks
 from jfluid.models.chain import MatrixChain
 from jfluid.models.checks import Flag
-from jfluid.models.countable import as_function
+from jfluid.models.countable import as_function, check_functions
 from jfluid.models.generator import with_diagonal, without_diagonal
 from jfluid.models.source import CountableSource, Tiered
 from jfluid.numerics.arrays import AnyArray, ByState, Numbers
@@ -59,7 +59,7 @@ class LevelSource(CountableSource):
         self._first(3)
 
     def _check(self) -> Flag:
-        return True  # the values come from functions, and are checked as they are made
+        return check_functions(self)
 
     def _input_rates(self, tier: int) -> ByState:
         rates = checks.as_floats(self.rate(tier), f"rate({tier})")

@@ -87,20 +87,27 @@ class System(Record):
         """The rate at which the content changes in each state. 3 × 0.1 − 0.3 counts as 0."""
         return rounded_net(self.chain().rates(), self.capacities())
 
+    def means(self) -> tuple[Number, Number]:
+        """The input rate and the capacity, in the long run."""
+        if self.is_scheduled:
+            arriving, leaving = self.timeline().long_run().means
+            return arriving, leaving
+        return self.mean_input(), self.mean_capacity()
+
     def mean_input(self) -> Number:
-        return self.timeline().long_run().means[0] if self.is_scheduled else mean_rate(self.source)
+        return self.means()[0] if self.is_scheduled else mean_rate(self.source)
 
     def mean_capacity(self) -> Number:
         if self.is_scheduled:
-            return self.timeline().long_run().means[1]
+            return self.means()[1]
         if isinstance(self.capacity, Chain):
             return self.capacity.mean_rate()
         capacity = plain(self.capacity)
         return as_finite(self.source).equilibrium() @ capacity if capacity.ndim else capacity
 
     def load(self) -> Number:
-        """The mean input rate over the mean capacity, in the long run."""
-        arriving, leaving = self.mean_input(), self.mean_capacity()
+        """The mean input rate over the mean capacity."""
+        arriving, leaving = self.means()
         with np.errstate(divide="ignore"):
             idle = (arriving == 0) & (leaving == 0)
             return arriving / backend(arriving, leaving).where(idle, 1.0, leaving)

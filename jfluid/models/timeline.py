@@ -46,7 +46,8 @@ def joined(source: Stack, capacity: Stack) -> tuple[Generators, Rates, Rates]:
     assert source.generators is not None
     xp, states = backend(source, capacity), source.states * capacity.states
     if capacity.generators is None:
-        return *source, capacity.rates.reshape(len(source.rates), -1) + np.zeros(states)  # type: ignore[return-value]
+        capacities = capacity.rates.reshape(len(source.rates), -1) + np.zeros(states)
+        return source.generators, source.rates, capacities
     first = source.generators[:, :, None, :, None] * np.eye(capacity.states)[:, None]
     second = capacity.generators[:, None, :, None] * np.eye(source.states)[:, None, :, None]
     rates = xp.repeat(source.rates, capacity.states, 1), xp.tile(capacity.rates, source.states)

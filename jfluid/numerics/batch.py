@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.trees import flattened, hoisted
+from jfluid.numerics.trees import flattened, hoisted, joined, parted
 
 T = TypeVar("T")
 
@@ -125,18 +125,15 @@ def _jvp(
     types: tuple,
     **rest: object,
 ) -> tuple:
-    varied = [i for i, t in enumerate(tangents[count:]) if not isinstance(t, ad.Zero)]
+    fixed, varied, changes = parted(primals[count:], tangents[count:])
+    leaves, rebuilt = flattened((fixed, varied, changes))
 
     def both(is_cpu: bool, bounds: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
-        values, changes = dict(enumerate(arrays[: -len(varied)])), arrays[-len(varied) :]
+        fixed, varied, changes = rebuilt(arrays)
+        pair = jax.jvp(lambda varied: f(is_cpu, bounds, joined(fixed, varied)), [varied], [changes])
+        return jax.tree.leaves(pair)
 
-        def of_varied(*some: Array) -> list[Array]:
-            return f(is_cpu, bounds, list((values | dict(zip(varied, some, strict=True))).values()))
-
-        return jax.tree.leaves(jax.jvp(of_varied, [values[i] for i in varied], list(changes)))
-
-    changes = (tangents[count + i] for i in varied)
-    results = _last.bind(*primals, *changes, f=both, count=count, types=2 * types, **rest)
+    results = _last.bind(*primals[:count], *leaves, f=both, count=count, types=2 * types, **rest)
     return results[: len(types)], results[len(types) :]
 
 

@@ -10,10 +10,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
 
-from jfluid.numerics.trees import flattened
+from jfluid.numerics.trees import flattened, hoisted
 
 T = TypeVar("T")
 
@@ -36,6 +38,13 @@ def whole(f: Callable[[], T]) -> T:
     f may hold no reduction, matrix product, sort or scatter, since XLA leaves those to libraries.
     Its first result must not be one of the arrays that it closes over.
     """
-    (first, *rest), rebuilt = flattened(jax.jit(f)())
+    run, closed, _ = hoisted(f)
+
+    # XLA aborts the process if such a call leaves an argument unused. So each is read once more,
+    # and a barrier keeps XLA from copying the constant ones into the call.
+    def using_all(closed: list[Array]) -> tuple[T, Array]:
+        return run(closed), sum((a.ravel()[0] for a in closed if a.size), jnp.zeros(()))
+
+    (first, *rest), rebuilt = flattened(jax.jit(using_all)(lax.optimization_barrier(closed)))
     first = set_xla_metadata(first, **{_MARK: "true", "inlineable": "false"})
-    return rebuilt([first, *rest])
+    return rebuilt([first, *rest])[0]

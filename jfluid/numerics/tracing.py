@@ -91,7 +91,7 @@ def is_varied(x: AnyArray) -> Flags:
     return visible(_one_if_varied(x) > 0) if is_traced(x) else np.False_
 
 
-def tied(value: Array, other: Array) -> Array:
+def _tied(value: Array, other: Array) -> Array:
     """`value`, batched wherever `other` is. A `custom_jvp` must be, if its tangent uses that."""
     return jnp.where(False, other, value)
 
@@ -99,10 +99,19 @@ def tied(value: Array, other: Array) -> Array:
 @jax.custom_jvp
 def change_of(x: Array) -> Array:
     """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
-    return tied(jnp.zeros_like(x), x)
+    return _tied(jnp.zeros_like(x), x)
 
 
 change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def nudged(x: Array, by: Array) -> Array:
+    """x, which under differentiation is moved a little. Otherwise, `jit` does not compute `by`."""
+    return _tied(x, by)
+
+
+nudged.defjvp(lambda primals, tangents: (primals[0] + lax.stop_gradient(primals[1]), tangents[0]))
 
 
 def is_tracing() -> bool:

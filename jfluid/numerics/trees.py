@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters.ad import Zero
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ def hoisted(
 
 def parted(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[dict, dict, dict]:
     """The values that a derivative is not taken by, the others, and their tangents, by position."""
-    changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+    changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero | Zero)}
     fixed = {i: value for i, value in enumerate(values) if i not in changes}
     return fixed, {i: values[i] for i in changes}, changes
 

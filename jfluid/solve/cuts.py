@@ -26,11 +26,12 @@ def _chain(problem: Problem) -> InfiniteChain:
 def build(facts: Facts, job: Job) -> Cuts:
     """The problem on `job.size` tiers, and on three quarters of them."""
     problem, (fine, tier) = facts.problem, _chain(facts.problem).first(job.size)
-    systems = [
-        dataclasses.replace(problem.system, source=chain)
-        for chain in (fine, truncation.coarser(fine, tier))
-    ]
-    return tuple(dataclasses.replace(problem, system=system) for system in systems)  # type: ignore[return-value]
+
+    def on(chain: Chain) -> Problem:
+        system = dataclasses.replace(problem.system, source=chain)
+        return dataclasses.replace(problem, system=system)
+
+    return on(fine), on(truncation.coarser(fine, tier))
 
 
 def tiers_seen(problem: Problem) -> int | None:
@@ -49,11 +50,8 @@ def tiers_seen(problem: Problem) -> int | None:
 
 def sizes(facts: Facts) -> list[int]:
     """The numbers of tiers to try."""
-    chain, least, capacity = (
-        _chain(facts.problem),
-        tiers_seen(facts.problem),
-        facts.problem.system.capacity,
-    )
+    chain, least = _chain(facts.problem), tiers_seen(facts.problem)
+    capacity = facts.problem.system.capacity
     most = facts.method.max_levels if isinstance(facts.method, Doubling | Transform) else None
     checks.require_states(most or 0, "With this max_levels, the chain")
     capacities = known(capacity.rates() if isinstance(capacity, Chain) else capacity)

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jfluid.methods import visits
-from jfluid.methods.problem import Job, Problem, Start
+from jfluid.methods.paths import Start
+from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Tolerance
 from jfluid.methods.transform.inversion import Inverted, Pruning
 from jfluid.methods.transform.kernel import Kernel
@@ -28,7 +29,7 @@ def states(problem: Problem, tolerance: Tolerance) -> tuple[Int[np.ndarray, " ke
     line, horizon = chain.as_birth_death(), float(visible(problem.t).max())
     if line is None and (chain.states > _MOST_INVERTED or is_traced(chain.generator())):
         return everything  # a jump to any state has a derivative
-    distribution = problem.start.distribution
+    distribution = problem.plain_start.distribution
     start = visible(distribution) + visits.NUDGE * is_traced(distribution)
     if line is None:
         expected = visits.by_resolvent(without_diagonal(chain.generator()), start, horizon)
@@ -44,7 +45,8 @@ def states(problem: Problem, tolerance: Tolerance) -> tuple[Int[np.ndarray, " ke
 
 def inverted(kernel: Callable[[Start, Chain], Kernel], problem: Problem, job: Job) -> Inverted:
     """The law from a kernel that works on any part of a chain."""
-    tolerance, whole, chain = job.tolerance.given(job.least), problem.start, problem.system.chain()
+    whole, chain = problem.plain_start, problem.system.chain()
+    tolerance = job.tolerance.given(job.least)
     kept, dropped = states(problem, tolerance)
     if len(kept) == chain.states:
         return Inverted(kernel(whole, chain), problem.t, job.times, tolerance)

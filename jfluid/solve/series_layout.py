@@ -127,7 +127,7 @@ def solve(problem: Problem, job: Job, method: Method) -> Summed:
     if rtol * job.least > atol:  # a power of ten, so that nearby questions share compiled code
         atol = 10.0 ** math.floor(math.log10(rtol * job.least))
     t = backend(job.times, problem.t).where(job.times, problem.t, 0.0)
-    start = problem.start
+    start = problem.plain_start
     inputs = Inputs(problem.system.chain().links(), start.net, start.distribution, t)
     setup = _set_up(inputs, job.size, Tolerance(rtol, atol))
     if isinstance(method, Recurrence) and method.detect_stationarity:

@@ -127,7 +127,7 @@ def of_shortfalls(measured: Measured, queue: FluidQueue, simulated: Simulated) -
     )
     # Most of the paths' scatter comes from their mean surplus, whose true value is known.
     system = system_of(queue)
-    luck = simulated.mean(1) - float(system.mean_input() - system.mean_capacity()) * measured.dt
+    luck = simulated.mean(1) - float(np.subtract(*system.means())) * measured.dt
     luck /= demand
     slopes = np.linalg.lstsq(np.column_stack([np.ones(PATHS), luck]), each, 1e-6)[0][1]
     each = np.clip(each - np.outer(luck, slopes), 0, 1)

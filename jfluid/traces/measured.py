@@ -81,8 +81,9 @@ def paired(supply: Trace, demand: Trace) -> tuple[Trace, Trace]:
                 f"{names} have {len(supply.rates):,} and {len(demand.rates):,} intervals, and no "
                 "times by which to match them."
             )
-        timed = supply if own.tells != "order" else demand
-        return tuple(dataclasses.replace(t, _calendar=calendar_of(timed)) for t in (supply, demand))  # type: ignore[return-value]
+        timed = own if own.tells != "order" else other
+        supply, demand = (dataclasses.replace(t, _calendar=timed) for t in (supply, demand))
+        return supply, demand
     is_local = own.east is None or other.east is None
     rows = _matched(*(c.since(own.origin, is_local) / supply.dt for c in (own, other)))
     if len(rows[0]) < 2:

@@ -95,17 +95,18 @@ def read_together(
     if counter and rate:
         raise ValueError("A counter is a total of amounts, so it cannot be read as rates too.")
     dt, bin = (None if length is None else float(length) for length in (dt, bin))
-    choices = [choice._replace(column=column, dt=dt) for column in columns]
+    choice = choice._replace(dt=dt)
     try:
-        series = [measurements.read(*_table_of(path, sheet, one)) for one in choices]
+        table, choices = _table_of(path, sheet, choice, columns)
+        series = [measurements.read(table, one) for one in choices]
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}.") from error
     if len(series) > 1 and len({len(one.values) for one in series}) == 1:
         is_missing = np.any([one.values != one.values for one in series], 0)
         series = [one._replace(values=np.where(is_missing, np.nan, one.values)) for one in series]
-    traces = [_trace_of(one, choices[0], bin, rate) for one in series]
+    traces = [_trace_of(one, choice, bin, rate) for one in series]
     if watts_are_rates and not rate and units.is_power(traces[0]):
-        return [_trace_of(one, choices[0], bin, True) for one in series]
+        return [_trace_of(one, choice, bin, True) for one in series]
     return traces
 
 
@@ -138,8 +139,10 @@ def as_trace(trace: Readable) -> Trace:
     return trace if isinstance(trace, Trace) else read_trace(trace)
 
 
-def _table_of(given: Readable, sheet: str | None, choice: "Choice") -> "tuple[Table, Choice]":
-    """The table, and the choice in its terms: a pandas label need not be text."""
+def _table_of(
+    given: Readable, sheet: str | None, choice: "Choice", columns: Sequence[str | int | None]
+) -> "tuple[Table, list[Choice]]":
+    """The table, and a choice for each column in its terms: a pandas label need not be text."""
     from jfluid.traces import dialect, in_memory, json_table, unpacking
 
     if not isinstance(given, str | os.PathLike):
@@ -148,15 +151,17 @@ def _table_of(given: Readable, sheet: str | None, choice: "Choice") -> "tuple[Ta
         if data.ndim == 1:
             is_indexed = len(table.names) > 1 and data.dtype.kind not in "mM"
             index = len(table.names) - 1 if choice.time_column is not None else None
-            return table, choice._replace(column=0 if is_indexed else None, time_column=index)
+            return table, [choice._replace(column=0 if is_indexed else None, time_column=index)]
         labels = list(data.columns)
-        column, time = (labels.index(c) if c in labels else c for c in choice[:2])
-        return table, choice._replace(column=column, time_column=time)
-    path = Path(given)
+        time, *columns = (
+            labels.index(c) if c in labels else c for c in (choice.time_column, *columns)
+        )
+        return table, [choice._replace(column=column, time_column=time) for column in columns]
+    path, choices = Path(given), [choice._replace(column=column) for column in columns]
     content = unpacking.contents(path)
     if isinstance(content, dict):
         from jfluid.traces import workbook
 
-        return workbook.table_of(content, path, sheet), choice
+        return workbook.table_of(content, path, sheet), choices
     text = files.decode(content)
-    return json_table.table_of(text, path) or dialect.table_of(text, path, choice.decimal), choice
+    return json_table.table_of(text, path) or dialect.table_of(text, path, choice.decimal), choices

@@ -136,10 +136,9 @@ def check_fit(
     )
     if isinstance(source, FluidQueue) != (demand is not None):
         raise ValueError("Give a source and no demand, or the queue of fit_queue and its demand.")
-    is_queue = isinstance(source, FluidQueue)
-    queue = FluidQueue(source.source, source.capacity) if is_queue else FluidQueue(source, 0.0)  # type: ignore[arg-type, union-attr]
-    period = None
-    if (system := system_of(queue)).has_bands or (is_queue and source.variance is not None):  # type: ignore[union-attr]
+    given = source if isinstance(source, FluidQueue) else FluidQueue(source, 0.0)
+    queue, period = FluidQueue(given.source, given.capacity), None
+    if (system := system_of(given)).has_bands:
         raise ValueError("check_fit does not handle regimes or noise.")
     if system.is_scheduled:
         if not (timeline := system.timeline()).repeats or timeline.lead:

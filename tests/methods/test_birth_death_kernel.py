@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import Start
 from jfluid.methods.transform import birth_death_kernel, slab_kernel
 from jfluid.models.chain import TridiagonalChain
 from tests.oracles import central_difference, seeds

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
+import jfluid as jf
 from jfluid.methods import row_sums, rows
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import native
@@ -75,3 +76,17 @@ def test_plain_loops_and_tiles_give_the_same_sums_and_derivatives(
     monkeypatch.setattr(native, "is_available", lambda: False)
     for own, other in zip(*map(jax.tree.leaves, (looped, run())), strict=True):
         np.testing.assert_allclose(own, other, 1e-9, 1e-12)
+
+
+def test_a_constant_number_of_triangles_does_not_abort_the_compiler():
+    """One filling state whose net rate is known, in a chain whose rates are not."""
+
+    def tail(turn_on):
+        queue = jf.FluidQueue(jf.OnOff(1, turn_on, 1.0), 0.6)
+        return jf.transient(queue, 2.0, initial=0, method=jf.Recurrence()).sf(0.1)
+
+    expected = jf.transient(jf.FluidQueue(jf.OnOff(1, 0.5, 1.0), 0.6), 2.0, initial=0).sf(0.1)
+    value, slope = jax.jit(jax.value_and_grad(tail))(0.5)
+    np.testing.assert_allclose(
+        [value, slope], [expected, (tail(0.5001) - tail(0.4999)) / 2e-4], 1e-6
+    )

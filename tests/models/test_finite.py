@@ -64,3 +64,17 @@ def test_repr_is_short():
     queue = jf.FluidQueue(jf.superpose(*[jf.OnOff(**ON_OFF)] * 4), 3)
     expected = "FluidQueue(source=Source(generator=f64[81, 81], rates=f64[81]), capacity=3, "
     assert repr(queue) == expected + "buffer=inf)"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: jf.BirthDeath(1.0, 2.0, lambda i: a if i == 5 else 1.0, size=7),
+        lambda a: jf.BirthDeath(1.0, lambda i: 2.5 + 3 * a if i == 2 else 2.0, 1.0, size=3),
+        lambda a: jf.BirthDeath(1.0, 3.0, lambda i: a if i == 5 else 1.0),
+        lambda a: jf.LevelSource(lambda at, to: [0, 1.0, 3.0][to - at], lambda at: [a]),
+    ],
+)
+def test_a_traced_negative_rate_from_a_function_is_flagged(make):
+    loads = jax.jit(jax.vmap(lambda a: jf.FluidQueue(make(a), 2.0).load()))(np.array([1.0, -1.0]))
+    np.testing.assert_allclose(loads, [0.5, np.nan])

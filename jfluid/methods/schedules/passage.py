@@ -17,7 +17,7 @@ from jfluid.methods.problem import Job, Problem
 from jfluid.methods.schedules import cells, cycles, mesh, motion, stepping
 from jfluid.methods.schedules.cells import Flow, Segment
 from jfluid.methods.schedules.content import depth_of
-from jfluid.methods.schedules.reading import SAFETY
+from jfluid.methods.schedules.reading import AROUND, ROUNDING, SAFETY
 from jfluid.methods.schedules.stepping import Course
 from jfluid.methods.solution import Estimate, Points, Solution, unless
 from jfluid.models import envelope
@@ -27,7 +27,6 @@ from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.records import Record, static
 from jfluid.numerics.tracing import Memo, as_constant, backend, constant, constants, plain
 
-_AROUND = np.array([0.0, -0.3, 0.3])  # of the time to cross a coarse cell
 _LONGEST = 1e12  # steps of the chain in one piece, beyond which rounding hides the absorption
 _PROBES = 2.0 ** np.arange(-7, 57)
 _NEGLIGIBLE = 1e-9  # a chance of still waiting
@@ -119,14 +118,10 @@ def _seen(course: Course, flows: Flow, t: ByTime, settled: cycles.Settled) -> _S
 @as_constant
 @compiled
 def _around(course: Course, t: ByTime) -> Float[Array, " 3*times"]:
-    """At one time, two grids may agree by chance."""
-    edges, fixed = lax.stop_gradient((course.grid.edges, t))
-    step = (
-        edges[-1]
-        / (len(edges) - 1)
-        / lax.stop_gradient(jnp.abs(course.segments.net).max() + 1e-200)
-    )
-    return (t + _AROUND[:, None] * jnp.minimum(step, fixed / 10)).ravel()
+    """Each time, and those that are a part of a coarse cell's crossing away."""
+    edges, net, fixed = lax.stop_gradient((course.grid.edges, course.segments.net, t))
+    crossing = edges[-1] / (len(edges) - 1) / (jnp.abs(net).max() + 1e-200)
+    return (t + AROUND[:, None] * jnp.minimum(crossing, fixed / 10)).ravel()
 
 
 @as_constant
@@ -140,7 +135,7 @@ def _judged(
 
     def judge(own: Array, other: Array) -> Estimate:
         own, gap = own.reshape(3, -1), jnp.abs(own - other).reshape(3, -1).max(0)
-        error = SAFETY * gap + 1e-13 * jnp.abs(own[0]) + is_unknown * jnp.abs(fine.sf[: len(t)])
+        error = SAFETY * gap + ROUNDING * jnp.abs(own[0]) + is_unknown * jnp.abs(fine.sf[: len(t)])
         return Estimate(own[0], lax.stop_gradient(error))
 
     return _Seen(*map(judge, fine, coarse))
@@ -245,12 +240,8 @@ def _integral(
 
 def solve(problem: Problem, job: Job) -> PassageOnGrid:
     """The law of the time to reach the problem's goal, on a grid of `job.size` cells."""
-    timeline, buffer, level, goal = (
-        problem.timeline,
-        problem.system.buffer,
-        problem.level,
-        problem.goal,
-    )
+    timeline, buffer = problem.timeline, problem.system.buffer
+    level, goal = problem.level, problem.goal
     journey = _Journey(timeline, buffer, problem.distribution(), level, goal, depth_of(job))
     earliest, recurs = map(constant, envelope.arrival(timeline, buffer, level, goal))
     distribution, (arriving, leaving) = constants(timeline.long_run(remedy=None))

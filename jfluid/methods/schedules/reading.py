@@ -17,9 +17,11 @@ from jfluid.numerics.arrays import Number
 SAFETY = 2.0
 """At a kink the error only halves with the cells, so the difference is just as large as it."""
 
-_AROUND = np.array([0.0, -0.3, 0.3])  # coarse cells; at one point, two grids may agree by chance
+AROUND = np.array([0.0, -0.3, 0.3])
+"""Where the grids are compared, in coarse cells. At one point, they may agree by chance."""
+
+ROUNDING = 1e-13
 _AT_AN_END = 0.02  # of the difference nearby, since a value at a face is far more accurate
-_ROUNDING = 1e-13
 
 Grouped = Float[Array, "times points groups"]
 
@@ -57,7 +59,7 @@ def _cut(side: Side) -> Float[Array, " times"]:
 
 def _judged(side: Side, value: Array, gap: Array, unit: Array | float = 1.0) -> Estimate:
     doubt = jnp.maximum(side.fine.doubt, side.coarse.doubt)
-    relative = jnp.where(doubt < 1, (doubt + _ROUNDING) * jnp.abs(value).T, np.inf)
+    relative = jnp.where(doubt < 1, (doubt + ROUNDING) * jnp.abs(value).T, np.inf)
     return Estimate(value, lax.stop_gradient(SAFETY * gap + (relative + _cut(side) * unit).T))
 
 
@@ -82,7 +84,7 @@ def _pointwise(
         tilt = jnp.exp(cells.place(fine.grid, y)[2] - exponent)
         return jnp.abs(read(fine, y) - read(coarse, y)) * tilt[..., None]
 
-    return read(side.fine, y), jax.vmap(gap)(_AROUND).max(0)
+    return read(side.fine, y), jax.vmap(gap)(AROUND).max(0)
 
 
 def _slopes(table: Solved, y: Points, by_state: bool) -> Grouped:

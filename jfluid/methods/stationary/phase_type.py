@@ -8,7 +8,6 @@ ever reaches. With V and U from that chain's Riccati equation,
 Every factor is a probability, and U's diagonal follows from its row sums, so nothing cancels.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -19,7 +18,7 @@ from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
 from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.products import product
-from jfluid.numerics.tracing import tied
+from jfluid.numerics.tracing import nudged
 
 
 class PhaseType(Solution):
@@ -90,20 +89,16 @@ class PhaseType(Solution):
         return jnp.where(mean > 0, mean, 1.0)[None]
 
 
-@jax.custom_jvp
-def _lift(net: Float[Array, " states"], exits: Float[Array, " states"]) -> Float[Array, " states"]:
+def _lifted(
+    net: Float[Array, " states"], exits: Float[Array, " states"]
+) -> Float[Array, " states"]:
     """The net rates. Under differentiation, a positive one that is nearly 0 is raised a little.
 
     Its derivative is a difference of terms of size 1 / rate, which would leave no digit.
     """
-    return tied(net, exits)
-
-
-@_lift.defjvp
-def _lift_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    net, exits = lax.stop_gradient(primals)
-    floor = 1e-9 * jnp.minimum(net.max(), (net / exits).max() * exits)
-    return primals[0] + jnp.where((net > 0) & (net < floor), floor - net, 0), tangents[0]
+    own, exits = lax.stop_gradient((net, exits))
+    floor = 1e-9 * jnp.minimum(own.max(), (own / exits).max() * exits)
+    return nudged(net, jnp.where((own > 0) & (own < floor), floor - own, 0))
 
 
 def reversed_chain(
@@ -124,7 +119,7 @@ def content(
     """The law of the content. It is meaningless unless the mean drift is negative."""
     reverse = reversed_chain(generator, pi)
     drift = lax.stop_gradient(pi @ net)
-    net = jnp.where(drift < 0, _lift(net, reverse.sum(1)), -1.0)
+    net = jnp.where(drift < 0, _lifted(net, reverse.sum(1)), -1.0)
 
     y, never = riccati.solve(reverse, jnp.zeros_like(net), net)
     v, u = riccati.climbing(reverse, net, y)

@@ -17,7 +17,7 @@ from jfluid.methods.transform.slab_kernel import noise_of
 class BandKernel(Kernel):
     """The starting level is one more site."""
 
-    start: BandStart  # type: ignore[assignment]
+    start: BandStart
 
     def _occupation(
         self, s: Array, ends: tuple[Array, Array], groups: Groups = 0, to: Array | None = None
@@ -72,10 +72,10 @@ class BandKernel(Kernel):
         return Effort(*bands.effort_of(count + 1, channels, points))
 
 
-class BandPassage(Reaching, BandKernel):  # type: ignore[misc]
+class BandPassage(Reaching, BandKernel):
     """The goal is an end, which absorbs."""
 
-    start: BandStart  # type: ignore[assignment]
+    start: BandStart
 
     def _masses(self, s: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
         start = self.start

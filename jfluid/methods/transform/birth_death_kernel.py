@@ -28,9 +28,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import Start
 from jfluid.methods.transform.excursions import STATES_AT_ONCE, Excursions, Sides, excursions, split
-from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.kernel import (
+    Effort,
+    Levels,
+    Node,
+    Noisy,
+    PlainKernel,
+    Transformed,
+)
 from jfluid.models.chain import Chain
 from jfluid.numerics import contour
 from jfluid.numerics.contour import Line
@@ -146,7 +153,7 @@ def effort(nodes: int, states: int, points: int) -> Effort:
     return Effort(nodes * (3000 + 50 * states + 150 * points), nodes * stored)
 
 
-class BirthDeathKernel(Kernel):
+class BirthDeathKernel(PlainKernel):
     """Continued fractions, for a chain whose draining states are its lowest."""
 
     birth: Float[Array, " states"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfluid.methods.band_paths import BandStart
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import AnyStart
 
 Corners = Float[Array, "2 points"]
 
@@ -17,14 +17,8 @@ _MOST_PAIRED = 24  # states; in a longer chain, the paths with two legs are left
 _SAME = 1e-12  # times that differ by less than this share differ by rounding
 
 
-def _duration(distance: Array, net: Float[Array, " states"]) -> Float[Array, "*points states"]:
-    """inf for a state that leads elsewhere."""
-    distance = distance[..., None]
-    return jnp.where(distance * net > 0, distance / jnp.where(net == 0, 1, net), jnp.inf)
-
-
 def nearest(
-    start: Start | BandStart,
+    start: AnyStart,
     x: Float[Array, " points"],
     t: Float[Array, ""],
     counts_on_arrival: bool = False,
@@ -41,9 +35,9 @@ def nearest(
     free = level + t * net
     passed = jnp.where(net > 0, free > x[:, None], free <= x[:, None])
     passed |= counts_on_arrival & (free == x[:, None])
-    gaps = [(_duration(x - level, net) - t, passed)]
+    gaps = [(start.durations(x - level) - t, passed)]
     for end in (jnp.zeros(()), buffer) if len(net) <= _MOST_PAIRED else ():
-        gap = (_duration(end - level, net)[:, None] + _duration(x - end, net)[:, None]) - t
+        gap = (start.durations(end - level)[:, None] + start.durations(x - end)[:, None]) - t
         is_on = jnp.abs(gap) <= _SAME * t
         passed = jnp.where(is_on, counts_on_arrival | (net < 0), gap < 0)
         gap = jnp.where(is_on & (not jumps_at_kinks), jnp.inf, gap)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, unless
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace

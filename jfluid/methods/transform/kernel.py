@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Complex, Float
 
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.transform import corners
 from jfluid.methods.transform.corners import Corners
 from jfluid.numerics.records import Record
@@ -41,7 +41,7 @@ class Kernel(Record):
     most_points: ClassVar[int] = 512  # in one inversion
     most_blocks: ClassVar[int] = 144  # of nodes
 
-    start: Start
+    start: AnyStart
 
     def aimed(
         self, quantity: Transformed, x: Levels, t: Float[Array, ""]
@@ -70,3 +70,9 @@ class Kernel(Record):
     def falls(self, quantity: Transformed) -> bool:
         """Whether the quantity is known never to rise with time."""
         return False
+
+
+class PlainKernel(Kernel):
+    """One that handles neither regimes nor noise."""
+
+    start: Start

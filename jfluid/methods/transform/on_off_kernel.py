@@ -25,7 +25,14 @@ from jaxtyping import Array, Bool, Complex, Float
 from jfluid.methods import on_off_modes
 from jfluid.methods.on_off_modes import Modes, Multiplexer
 from jfluid.methods.problem import Problem
-from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.kernel import (
+    Effort,
+    Levels,
+    Node,
+    Noisy,
+    PlainKernel,
+    Transformed,
+)
 from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
 from jfluid.numerics.arrays import Number
@@ -82,7 +89,7 @@ def effort(is_simple: bool, may_be_limited: bool, states: int, points: int) -> E
     )
 
 
-class OnOffKernel(Kernel):
+class OnOffKernel(PlainKernel):
     """Sums over the modes."""
 
     model: Multiplexer
@@ -234,7 +241,7 @@ def _scaled(chain: OnOffChain, capacity: Number, is_simple: bool) -> tuple[Multi
 
 def kernel(problem: Problem, is_simple: bool, may_be_limited: bool = False) -> OnOffKernel:
     """For on-off sources and a constant capacity."""
-    chain, start = problem.system.source, problem.start
+    chain, start = problem.system.source, problem.plain_start
     assert isinstance(chain, OnOffChain)
     model, peak = _scaled(chain, problem.system.capacity, is_simple)
     return OnOffKernel(start, model, peak, chain.n, is_simple, may_be_limited)

@@ -13,17 +13,26 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import Start
 from jfluid.methods.transform import slab_kernel
 from jfluid.methods.transform.corners import Corners
-from jfluid.methods.transform.kernel import Effort, Jumps, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.kernel import (
+    Effort,
+    Jumps,
+    Kernel,
+    Levels,
+    Node,
+    Noisy,
+    PlainKernel,
+    Transformed,
+)
 from jfluid.methods.transform.slab_kernel import SlabKernel
 from jfluid.models.chain import Chain
 from jfluid.numerics.arrays import Number
 from jfluid.numerics.precision import ROUNDOFF
 
 
-class FromOnset(Kernel):
+class FromOnset(PlainKernel):
     """Slabs, or a passage through them, for one point at a time."""
 
     most_points, most_blocks = 1, 1040

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfluid.methods import slabs
+from jfluid.methods.paths import Start
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded, unless
 from jfluid.methods.transform import corners
@@ -52,17 +53,9 @@ class Reaching(Kernel):
     def falls(self, quantity: Transformed) -> bool:
         return quantity == "sf"
 
+    @abc.abstractmethod
     def direct(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
         """The chance of getting there without a jump, and the time that this takes."""
-        alpha, _, exits, _, _ = self.start
-        time = self.start.arrivals(self.to)
-        return (time > 0) * alpha * jnp.exp(-exits * time), time
-
-    def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
-        if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
-            return None
-        size, time = self.direct()
-        return Jumps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
 
     def in_the_end(self, order: int) -> tuple[Float[Array, ""], Float[Array, ""], Array]:
         """E[T^order], P(T < ∞) and P(T = ∞), from the transforms next to s = 0."""
@@ -88,6 +81,19 @@ class Reaching(Kernel):
 
 class PassageKernel(Reaching, SlabKernel):
     """By two slabs, which meet at the start."""
+
+    start: Start
+
+    def direct(self) -> tuple[Float[Array, " states"], Float[Array, " states"]]:
+        alpha, _, exits, _, _ = self.start
+        time = self.start.arrivals(self.to)
+        return (time > 0) * alpha * jnp.exp(-exits * time), time
+
+    def jumps(self, quantity: Transformed, x: Levels, t: Float[Array, ""]) -> Jumps | None:
+        if quantity != "cdf":  # taking steps out of the sf would leave something that can rise
+            return None
+        size, time = self.direct()
+        return Jumps(size[None], time[None], jnp.zeros_like(time), t >= time[None])
 
     def goal(self, quantity: Transformed, x: Levels) -> Float[Array, ""]:
         return self.to
@@ -173,5 +179,5 @@ class Passage(Solution):
 def solve(problem: Problem, job: Job, from_onset: bool = False) -> Passage:
     """The law of the time to reach the problem's goal."""
     chain = problem.system.chain()
-    kernel = PassageKernel(problem.start, chain.generator(), chain.rates(), problem.goal)
+    kernel = PassageKernel(problem.plain_start, chain.generator(), chain.rates(), problem.goal)
     return Passage(kernel, job.tolerance, from_onset)

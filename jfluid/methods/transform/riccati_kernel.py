@@ -13,8 +13,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jfluid.methods import riccati
-from jfluid.methods.problem import Start
-from jfluid.methods.transform.kernel import Effort, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.methods.paths import Start
+from jfluid.methods.transform.kernel import (
+    Effort,
+    Levels,
+    Node,
+    Noisy,
+    PlainKernel,
+    Transformed,
+)
 from jfluid.models.chain import Chain
 from jfluid.numerics import exponential
 from jfluid.numerics.mmatrix import inverse
@@ -28,7 +35,7 @@ def effort(states: int, points: int) -> Effort:
     return Effort(work, 24 * states * (states + points))
 
 
-class RiccatiKernel(Kernel):
+class RiccatiKernel(PlainKernel):
     """Doubling at a complex s."""
 
     generator: Float[Array, "states states"]

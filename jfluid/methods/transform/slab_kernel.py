@@ -13,10 +13,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.methods import ends, riccati, slabs
-from jfluid.methods.problem import Start
+from jfluid.methods.paths import Start
 from jfluid.methods.riccati import Slab, Vector
 from jfluid.methods.slabs import Medium, Range
-from jfluid.methods.transform.kernel import Effort, Jumps, Kernel, Levels, Node, Noisy, Transformed
+from jfluid.methods.transform.kernel import (
+    Effort,
+    Jumps,
+    Levels,
+    Node,
+    Noisy,
+    PlainKernel,
+    Transformed,
+)
 from jfluid.models.chain import Chain
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.precision import ROUNDOFF
@@ -68,7 +76,7 @@ def effort(states: int, points: int) -> Effort:
     return Effort(work, 3 * (slabs.MOST_DOUBLINGS + 10) * states**2 + 16 * points * states)
 
 
-class SlabKernel(Kernel):
+class SlabKernel(PlainKernel):
     """Doubling of slabs at a complex s."""
 
     generator: Float[Array, "states states"]
