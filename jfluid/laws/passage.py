@@ -1,5 +1,6 @@
 """The time at which the content first reaches a level."""
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -10,7 +11,7 @@ from jfluid.methods.solution import Estimate
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_level, check_initial
 from jfluid.numerics.arrays import Numbers, Reals
-from jfluid.numerics.tracing import backend, plain, possibly, traced_leaves, visible
+from jfluid.numerics.tracing import backend, only_if, plain, possibly, traced_leaves, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import Query, start
@@ -20,20 +21,14 @@ class PassageLaw(Law):
     """The distribution of a time that may be infinite: `sf(inf)` is the chance of that."""
 
     def _at(self, name: str, x: Numbers, unit: Reals = None, is_trial: bool = False) -> Answer:
-        answer, endless = (
-            super()._at(name, x, unit, is_trial),
-            visible(self._levels(x)[0]) == np.inf,
-        )
+        answer = super()._at(name, x, unit, is_trial)
+        endless = visible(self._levels(x)[0]) == np.inf
         if name == "pdf" or not possibly(endless):
             return answer
-        limit = self._ask(Query("never" if name == "sf" else "ever"))[0]
-        xp, pairs = (
-            backend(endless, answer.estimate, limit),
-            zip(limit, answer.estimate, strict=True),
-        )
-        return answer._replace(
-            estimate=Estimate(*(xp.where(endless, plain(a)[0], b) for a, b in pairs))
-        )
+        limit = only_if(endless, lambda: self._ask(Query("never" if name == "sf" else "ever"))[0])
+        where = backend(endless, answer.estimate, limit).where
+        estimate = jax.tree.map(lambda a, b: where(endless, plain(a)[0], b), limit, answer.estimate)
+        return answer._replace(estimate=estimate)
 
     def _quantile(self, p: Reals, is_upper: bool) -> Answer:
         """It is inf where the level is too unlikely ever to be reached."""

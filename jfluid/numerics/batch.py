@@ -18,6 +18,7 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jfluid.numerics import linear
 from jfluid.numerics.arrays import AnyArray
 from jfluid.numerics.trees import flattened, hoisted, joined, parted
 
@@ -27,6 +28,7 @@ MOST_UNROLLED = 24
 """The terms of a sum that are written out. More take long to compile."""
 
 _CACHED, _ON_A_GPU = 2**20, 2**28  # numbers: a core's share of the caches, and 2 GB
+_BACKWARD = 4  # times the numbers that a value holds
 
 
 class Chunk(NamedTuple):
@@ -71,6 +73,15 @@ def in_chunks(f: Callable[[], T], numbers: float) -> T:
         return jax.vmap(run, -1, -1)(closed)
 
     return last(mapped, like, chunk_of(numbers), None, closed)
+
+
+def reversible_in_chunks(f: Callable[..., T], numbers: float, *x: Array) -> T:
+    """`f(*x)` by `in_chunks`, and its backward pass too. f may close over no tracer."""
+
+    def pull(_: None, x: tuple, weights: T) -> tuple:
+        return in_chunks(lambda: jax.vjp(f, *x)[1](weights), _BACKWARD * numbers)
+
+    return linear.reversible(lambda _, x: in_chunks(lambda: f(*x), numbers), pull)(None, x)
 
 
 def _evaluate(

@@ -28,9 +28,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jfluid.numerics import filters, phasors
+from jfluid.numerics.adaptive import adaptive_sum
 from jfluid.numerics.arrays import Reals
 from jfluid.numerics.filters import Values
-from jfluid.numerics.loops import adaptive_sum
 from jfluid.numerics.products import stored
 from jfluid.numerics.tracing import any_in_batch
 

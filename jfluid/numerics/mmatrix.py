@@ -6,6 +6,8 @@ inverse has a small relative error, however tiny it is and however near singular
 LAPACK offers no such thing, and its batched calls can deadlock in JAX 0.10.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from jfluid.numerics.phasors import reciprocal
 from jfluid.numerics.products import product
 
-_BLOCK = 32
+_MOST_UNBLOCKED, _LARGEST_BLOCK = 24, 32
 
 RESTART = 1e-250
 """The relative rate of a jump to anywhere, which makes any chain irreducible and costs no digit."""
@@ -50,28 +52,31 @@ def _eliminate_blocks(
     links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]
 ) -> Inexact[Array, "n n"]:
     """The same elimination, a block at a time, so that matrix products do most of the work."""
-    n, extra = len(sums), -len(sums) % _BLOCK
+    n = len(sums)
+    count = math.ceil(n / min(2 * math.sqrt(n), _LARGEST_BLOCK))
+    size = math.ceil(n / count)
+    extra = count * size - n
     table = jnp.column_stack([jnp.pad(links, (0, extra)), jnp.pad(sums, (0, extra), "edge")])
     table = table.at[n:, -1].set(1)
     columns = jnp.arange(n + extra + 1)
 
     def step(block: Array, table: Array) -> Array:
-        k = block * _BLOCK
-        rows = lax.dynamic_slice_in_dim(table, k, _BLOCK, 0)
-        onward = jnp.where(columns >= k + _BLOCK, rows, 0).sum(1)
-        pivot = _eliminate(lax.dynamic_slice_in_dim(rows, k, _BLOCK, 1), onward)
+        k = block * size
+        rows = lax.dynamic_slice_in_dim(table, k, size, 0)
+        onward = jnp.where(columns >= k + size, rows, 0).sum(1)
+        pivot = _eliminate(lax.dynamic_slice_in_dim(rows, k, size, 1), onward)
         rows = lax.dynamic_update_slice_in_dim(product(pivot, rows), pivot, k, 1)
-        kept = jnp.where((columns >= k) & (columns < k + _BLOCK), 0, table)
-        updated = kept + product(lax.dynamic_slice_in_dim(table, k, _BLOCK, 1), rows)
+        kept = jnp.where((columns >= k) & (columns < k + size), 0, table)
+        updated = kept + product(lax.dynamic_slice_in_dim(table, k, size, 1), rows)
         return lax.dynamic_update_slice_in_dim(updated, rows, k, 0)
 
-    return lax.fori_loop(0, (n + extra) // _BLOCK, step, table)[:n, :n]
+    return lax.fori_loop(0, count, step, table)[:n, :n]
 
 
 @jax.custom_jvp
 def inverse(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
     """The inverse of `assemble(links, sums)`. The diagonal of `links` is ignored."""
-    return (_eliminate if len(sums) <= 2 * _BLOCK else _eliminate_blocks)(links, sums)
+    return (_eliminate if len(sums) <= _MOST_UNBLOCKED else _eliminate_blocks)(links, sums)
 
 
 @inverse.defjvp

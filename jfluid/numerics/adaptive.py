@@ -1,4 +1,4 @@
-"""Loops of unknown length that reverse mode can differentiate."""
+"""A sum of unknown length that reverse mode can differentiate."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,49 +9,11 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jfluid.numerics import batch, linear
-from jfluid.numerics.arrays import Flags
 from jfluid.numerics.tracing import any_in_batch
-from jfluid.numerics.trees import flattened, hoisted, joined, parted
+from jfluid.numerics.trees import flattened, joined, parted
 
 T = TypeVar("T")
 X = TypeVar("X")
-
-
-def bounded_while(go_on: Callable[[T], Flags], step: Callable[[T], T], state: T, most: int) -> T:
-    """Repeat `step` while anything in a batch should go on, at most `most` times.
-
-    Elements that are done take the extra steps too, so these must do no harm. A value takes a
-    plain loop. A derivative takes a scan that skips its spare turns, stores one state for each,
-    and recomputes the rest.
-    """
-    (test, tested, _), (run, closed, _) = hoisted(go_on, state), hoisted(step, state)
-    leaves, rebuilt = flattened((tested, closed, state))
-
-    @jax.custom_jvp
-    def loop(*leaves: Array) -> T:
-        tested, closed, state = rebuilt(leaves)
-        return lax.while_loop(
-            lambda turn: (turn[0] < most) & any_in_batch(test(tested, turn[1])),
-            lambda turn: (turn[0] + 1, run(closed, turn[1])),
-            (0, state),
-        )[1]
-
-    def scan(leaves: list[Array]) -> T:
-        tested, closed, state = rebuilt(leaves)
-
-        @jax.checkpoint  # or `cond` would store what `step` closes over once for each turn
-        def turn(state: T, _: None) -> tuple[T, None]:
-            needed, work = any_in_batch(test(tested, state)), jax.checkpoint(run)
-            return lax.cond(needed, lambda: work(closed, state), lambda: state), None
-
-        return lax.scan(turn, state, length=most)[0]
-
-    def derivative(primals: tuple, tangents: tuple) -> tuple[T, T]:
-        fixed, varied, changes = parted(primals, tangents)
-        return jax.jvp(lambda varied: scan(joined(fixed, varied)), (varied,), (changes,))
-
-    loop.defjvp(derivative, symbolic_zeros=True)
-    return loop(*leaves)
 
 
 def adaptive_sum(
