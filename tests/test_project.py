@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jfluid as jf
-from experiments import campaign, dimensioning, manual
+from experiments import campaign, dimensioning, manual, traced_campaign
 from experiments.manual import PAGES, blocks
 from jfluid.cli import main, model_file
 from jfluid.laws.stationary import StationaryLaw
@@ -121,6 +121,13 @@ def test_a_slice_of_the_campaign_finds_no_fault():
     counts = campaign.run(range(5, 29), slow=False)
     assert counts["doubling / huge buffer", "points"] == 96
     assert not any(count for (_, outcome), count in counts.items() if outcome in campaign.FAULTS)
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_campaign_of_traced_calls():
+    counts = traced_campaign.run(6, "transient", "on-off", 2, partly=1)
+    assert counts["points"] == 36
+    assert not any(counts[outcome] for outcome in traced_campaign.OUTCOMES[1:])
 
 
 def test_public_names_and_signatures_are_those_of_the_manual():

@@ -33,10 +33,8 @@ def move_of(bands: Bands, state: Int[Array, " paths"], content: ByPath) -> Move:
     here, higher = bands.at(content), bands.above(content)
     below, above = jnp.where(content > 0, net[here, state], 1), net[higher, state]
     rises, falls = (below >= 0) & (above > 0) & (content < bands.buffer), below < 0
-    speed, goal = (
-        jnp.where(rises, above, falls * below),
-        jnp.where(rises, edges[higher + 1], edges[here]),
-    )
+    speed = jnp.where(rises, above, falls * below)
+    goal = jnp.where(rises, edges[higher + 1], edges[here])
     time = jnp.where(speed != 0, (goal - content) / jnp.where(speed != 0, speed, 1), np.inf)
     move = Move(jnp.where(rises, higher, here), speed, 0 * speed, time, goal)
     if bands.variance is None:
@@ -76,10 +74,8 @@ def after(bands: Bands, move: Move, content: ByPath, elapsed: ByPath, key: PRNGK
     for_end, for_extreme = jax.random.split(key)
     spread, is_low = move.variance * elapsed, content <= bands.buffer / 2
     change += jnp.sqrt(spread) * jax.random.normal(for_end, content.shape)
-    away, room = (
-        jnp.where(is_low, change, -change),
-        jnp.where(is_low, content, bands.buffer - content),
-    )
+    away = jnp.where(is_low, change, -change)
+    room = jnp.where(is_low, content, bands.buffer - content)
     lowest = (
         away - jnp.sqrt(away**2 + 2 * spread * jax.random.exponential(for_extreme, content.shape))
     ) / 2

@@ -63,10 +63,8 @@ class BandStart(Record):
         """How much of each band lies between two levels."""
         xp, edges = backend(self, low, high), self.bands.edges()
         low, high = (xp.asarray(plain(a))[..., None] for a in (low, high))
-        top, bottom = (
-            xp.where(high <= edges[1:], high, edges[1:]),
-            xp.where(low >= edges[:-1], low, edges[:-1]),
-        )
+        top = xp.where(high <= edges[1:], high, edges[1:])
+        bottom = xp.where(low >= edges[:-1], low, edges[:-1])
         return xp.where(top > bottom, top - bottom, 0)
 
     def leg(self, start: Reals, goal: Reals) -> Leg:

@@ -59,10 +59,8 @@ def roots(
     radical = stored(k * sqrt(level**2 - 4 * alpha * beta * leading))
     constant = -(s + count * (alpha + beta)) * (s + (n - count) * (alpha + beta))
     direct = (half.conj() * radical).real > 0
-    top, bottom = (
-        jnp.where(direct, half + radical, constant),
-        jnp.where(direct, leading, half - radical),
-    )
+    top = jnp.where(direct, half + radical, constant)
+    bottom = jnp.where(direct, leading, half - radical)
     return stored(jnp.where(wanted, top * reciprocal(jnp.where(wanted, bottom, 1)), -1))
 
 

@@ -58,10 +58,8 @@ class Backward(Forward):
 
         row = tiles.retile(cotangent.row, whole, end.tiling, self._tiled(self.states))
         state = end._replace(rows=self._tiled(self.states, self.epoch + 1))
-        spare, slopes = (
-            (self._tiled(cotangent.sums.shape[1]),) * 2,
-            jax.tree.map(jnp.zeros_like, self.x),
-        )
+        spare = (self._tiled(cotangent.sums.shape[1]),) * 2
+        slopes = jax.tree.map(jnp.zeros_like, self.x)
         return lax.fori_loop(0, end.number, epoch, (state, row, cotangent.sums, spare, slopes))[-1]
 
     def _undo_row(

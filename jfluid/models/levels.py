@@ -101,10 +101,8 @@ class LevelSource(CountableSource):
         for origin, size in enumerate(sizes):
             targets = self._targets(origin, tiers)
             blocks = [self._block(origin, k, (size, sizes[k])) for k in targets]
-            before, after = (
-                np.zeros((size, ends[targets[0]])),
-                np.zeros((size, ends[-1] - ends[targets.stop])),
-            )
+            before = np.zeros((size, ends[targets[0]]))
+            after = np.zeros((size, ends[-1] - ends[targets.stop]))
             rows.append(backend(blocks).hstack([before, *blocks, after]))
         chain = MatrixChain(
             with_diagonal(backend(rows).vstack(rows)), backend(rates).concatenate(rates)

@@ -52,11 +52,9 @@ def solve(
     after, identity = inverse(h * right, 1 - h * right.sum(1)), jnp.eye(len(u))
     damp, step = fast * second * speed, identity + right / fast
     f = product(damp, 2 / h * first * speed - jnp.eye(len(d)))
-    g, before, after = (
-        product(2 * after - identity, step),
-        2 * product(damp, first),
-        product(after, step),
-    )
+    g = product(2 * after - identity, step)
+    before = 2 * product(damp, first)
+    after = product(after, step)
 
     def forward(_: object, y: Unknown) -> Unknown:
         return -stein(f, g, product(product(before, y), after) + product(second, y))

@@ -83,10 +83,8 @@ def size_buffer(
     scale, is_plain = _usual_size(system, t), not (system.is_scheduled or system.has_bands)
     jumps = goal.t * system.net() if is_plain and t is not None else jnp.zeros(1)
     # A content of 0 is reached at once, and a buffer must lie above the thresholds.
-    floor, is_open = (
-        _last_threshold(system) * goal.is_share,
-        measure == "passage" or system.has_bands,
-    )
+    floor = _last_threshold(system) * goal.is_share
+    is_open = measure == "passage" or system.has_bands
     low = constant(floor + (floor + scale) * 1e-12 * is_open)
 
     def one(target: Number) -> Number:
@@ -116,10 +114,8 @@ def size_capacity(
         0.999
     """
     target, buffer = checks.as_floats(target, "target"), checks.as_scalar(buffer, "buffer")
-    goal, valid = (
-        measure_of(measure, target, t, initial),
-        checks.require(buffer, "buffer", lambda b: b >= 0, "0 or more"),
-    )
+    goal = measure_of(measure, target, t, initial)
+    valid = checks.require(buffer, "buffer", lambda b: b >= 0, "0 or more")
     queue = FluidQueue(source, 1.0, buffer if goal.is_share else np.inf, variance)
     valid &= check(queue)
     if measure == "shortfall":

@@ -59,10 +59,8 @@ class Layered(NamedTuple):
 
     def rates(self, gains: np.ndarray) -> Float[np.ndarray, "segments seasons inner columns"]:
         """With each layer's swing multiplied by its gain. The mean profile stays exact."""
-        profile, seasonal = (
-            self.means[0],
-            self.means[0] + gains[0] * np.diff(self.means[:2], axis=0)[0],
-        )
+        profile = self.means[0]
+        seasonal = self.means[0] + gains[0] * np.diff(self.means[:2], axis=0)[0]
         seasonal = _with_mean(seasonal, profile, self.shares[:, None, None], 1)
         rates = seasonal + np.tensordot(gains[1:], np.diff(self.means[1:], axis=0), 1)
         return _with_mean(rates, seasonal, self.occupancy[:, None, :, None], 2)

@@ -79,10 +79,8 @@ def _inner_paths(model: Layered, segment: np.ndarray, rng: np.random.Generator) 
     """The inner states, on (intervals, looks, paths)."""
     paths, shares = -(-_SIMULATED // len(segment)), model.occupancy[segment[0]]
     steps = expm(generators_of(model.moves) / _LOOKS)
-    uniform, first = (
-        rng.random((_LOOKS * len(segment), paths)),
-        rng.choice(len(shares), paths, p=shares),
-    )
+    uniform = rng.random((_LOOKS * len(segment), paths))
+    first = rng.choice(len(shares), paths, p=shares)
     return np.asarray(_walk(steps, segment.repeat(_LOOKS), uniform, first)).reshape(
         -1, _LOOKS, paths
     )

@@ -15,7 +15,6 @@ from hypothesis import given, settings
 
 import jfluid as jf
 from experiments import schedule_campaign
-from jfluid.solve import grids
 from tests import oracles
 
 CASES = json.loads((oracles.ROOT / "tests" / "schedules.json").read_text())
@@ -199,6 +198,21 @@ def test_a_passage_during_an_outage_or_never():
     assert law.mean() == np.inf
 
 
+@pytest.mark.slow
+def test_a_traced_passage_and_its_density_match_differences():
+    """At t, the states that fill are not those that did at time 0."""
+
+    def law(capacity):
+        queue = jf.FluidQueue(DAY, jf.Schedule([16, 8], [0.7, capacity]))
+        return jf.first_passage(queue, 3.0, initial=0, rtol=0.01)
+
+    traced = jax.jit(lambda c, t: jax.jvp(lambda c: law(c).cdf(t), (c,), (1.0,)))
+    value, slope = traced(1.4, 21.0)
+    close(value, law(1.4).cdf(21.0))
+    close(slope, (law(1.401).cdf(21.0) - law(1.399).cdf(21.0)) / 2e-3)
+    close(law(1.4).pdf(21.0), np.diff(law(1.4).cdf([20.99, 21.01]))[0] / 0.02, 3e-3)
+
+
 def tail(numbers, t=None):
     turn_on, capacity, buffer = numbers
     source = jf.Schedule([16, 8], [QUIET, jf.OnOff(3, turn_on, 1.0)])
@@ -210,8 +224,7 @@ def tail(numbers, t=None):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("t", [None, 26.0])
-def test_a_batch_of_gradients_matches_differences(monkeypatch, t):
-    monkeypatch.setattr(grids, "sizes", lambda facts: [32])
+def test_a_batch_of_gradients_matches_differences(t):
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda numbers: tail(numbers, t))))
     point, step = np.array([0.9, 1.4, 7.0]), 1e-4 * np.array([1, -0.7, 30])
     values, slopes = both(np.array([point + step, point - step, point, [-1, 1.4, 7]]))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jfluid.numerics import contour, mmatrix, phasors, poisson, roots, tiles
+from jfluid.numerics import contour, exponential, mmatrix, phasors, poisson, roots, tiles
 from tests.oracles import seeds
 
 
@@ -90,6 +90,29 @@ def test_root_finder_copes_with_scales_and_jumps():
 def test_the_complex_exponential_errs_only_by_the_rounding_of_its_angle():
     z = np.random.default_rng(0).normal(size=(200, 2)) @ [1, 1j] * np.geomspace(1e-9, 100, 200)
     assert (abs(jax.jit(phasors.exp)(z) / np.exp(z) - 1) <= 2e-15 + 4e-16 * abs(z)).all()
+
+
+def test_a_stiff_generators_exponential_and_its_derivative_keep_their_digits():
+    """Rates 1e9 apart: more squarings than a derivative keeps, in a batch of several chunks."""
+    jumps = np.array([[0, 1e9, 0.5], [2e9, 0, 0], [0, 0, 0]])
+    change, x = np.array([[0, 3e8, 1], [0, 0, 2], [0, 0, 0]]), np.array([1e-9, 1.0, 90.0])
+
+    def survival(step):
+        generator = -mmatrix.assemble(jumps + step * change, jnp.zeros(3))
+        return exponential.action(generator, jnp.array([1.0, 1, 0]), x, stochastic=True)[0]
+
+    def exact(step, x):
+        rates = mpmath.matrix(jumps) + step * mpmath.matrix(change)
+        power = mpmath.expm((rates - mpmath.diag(rates * mpmath.ones(3, 1))) * x)
+        return power[0, 0] + power[0, 1]
+
+    both = jax.jit(jax.vmap(lambda step: (survival(step), jax.jacrev(survival)(step))))
+    values, slopes = both(np.linspace(1, 0, 9001))
+    with mpmath.workdps(80):
+        for i, point in enumerate(map(mpmath.mpf, x)):
+            slope = (exact(1e-25, point) - (value := exact(0, point))) / 1e-25
+            assert values[-1, i] == pytest.approx(float(value), rel=1e-12, abs=0)
+            assert slopes[-1, i] == pytest.approx(float(slope), rel=1e-6, abs=0)
 
 
 def test_a_line_splits_and_inverts_a_two_sided_exponential():

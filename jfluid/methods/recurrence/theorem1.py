@@ -39,10 +39,8 @@ def summed(
     chain: Uniformized, model: Triangles, start: ByState, means: ByTime, extent: Extent, room: Room
 ) -> Sum:
     """The sum of `extent.rows` rows, for the means λt."""
-    n, result = (
-        np.arange(room.cells)[:, None],
-        row_sums.solve(chain, model, start, means, extent, room),
-    )
+    n = np.arange(room.cells)[:, None]
+    result = row_sums.solve(chain, model, start, means, extent, room)
     weights = jnp.where(n < extent.rows, poisson.pmf(n, means), 0)
     if extent.settle is not None:
         result = _with_settled_rows(result, weights, extent.rows, room.by_state)

@@ -74,10 +74,8 @@ def _pointwise(
 ) -> tuple[Array, Array]:
     """The value, and the largest difference around each point, carried to it along the tilt."""
     fine, coarse, centre = lax.stop_gradient((side.fine, side.coarse, y))
-    step, exponent = (
-        jnp.diff(coarse.grid.edges)[cells.place(coarse.grid, centre)[0]],
-        cells.place(fine.grid, centre)[2],
-    )
+    step = jnp.diff(coarse.grid.edges)[cells.place(coarse.grid, centre)[0]]
+    exponent = cells.place(fine.grid, centre)[2]
 
     def gap(offset: Number) -> Grouped:
         y = centre + offset * step

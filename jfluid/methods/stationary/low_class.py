@@ -77,10 +77,8 @@ class _Reward(NamedTuple):
         rate, speed = self.start * (self.clock / r)[:, None], jnp.where(up, 0, -net)
         given = rate + speed[:, None] * product(y, rate / jnp.where(up, net, 1)[:, None])
         b = riccati.falling(a, net, y) - jnp.diag(1.0 * up)
-        phases, h = (
-            self.phases + theta * jnp.eye(len(self.end)),
-            riccati.step_length(links, sums, net),
-        )
+        phases = self.phases + theta * jnp.eye(len(self.end))
+        h = riccati.step_length(links, sums, net)
         x = sylvester.solve(speed, b, phases, jnp.where(up[:, None], 0, given), h) @ self.end
         # At D = 0, the states that would drain it wait, with no tilt for the way that they go.
         waiting = a + product(jnp.where(up, 0, a), y) - jnp.diag(theta * net)
@@ -170,10 +168,8 @@ class LowClass(Solution):
         self, reward: _Reward, x: Float[Array, " points"], is_density: bool = False
     ) -> Estimate:
         model, rtol = (reward, reward.at_zero(), self.condition), max(self.tolerance.rtol, 1e-12)
-        transform, size = (
-            functools.partial(_at_nodes, is_density),
-            2 * laplace.BLOCK * numbers(len(reward.pi)),
-        )
+        transform = functools.partial(_at_nodes, is_density)
+        size = 2 * laplace.BLOCK * numbers(len(reward.pi))
 
         def one(x: Array) -> Estimate:
             fall = jnp.exp(-reward.tilt.z * x)
@@ -249,10 +245,8 @@ def _law(
     is_zero = ~(pi @ (net + own > 0) > 1e-200) | ~(pi @ own > 1e-200 * own.max())
     # A class that never waits is solved as a harmless one.
     net, own = jnp.where(is_zero, -2.0, net), jnp.where(is_zero, 1.0, own)
-    both, links = (
-        phase_type.content(generator, pi, net + own),
-        phase_type.reversed_chain(generator, pi),
-    )
+    both = phase_type.content(generator, pi, net + own)
+    links = phase_type.reversed_chain(generator, pi)
     clock, weights = (
         (jnp.ones_like(own), own / (pi @ own)) if is_delay else (own, jnp.ones_like(own))
     )
