@@ -17,7 +17,14 @@ import numpy as np
 import jfluid as jf
 from jfluid.laws.law import unchecked
 
-OUTCOMES = "points", "flagged", "NaN if traced", "disagree", "far from simulation"
+OUTCOMES = (
+    "points",
+    "flagged",
+    "flagged over 1e-6",
+    "NaN if traced",
+    "disagree",
+    "far from simulation",
+)
 _PATHS = 4000
 _SWEPT = ["jumps", "rates", "capacity", "buffer", "x"]
 
@@ -124,6 +131,7 @@ def outcomes(seed, model, tails, row):
     found = {
         "points": np.ones(len(value), bool),
         "flagged": ~is_met,
+        "flagged over 1e-6": ~is_met & ~(value < 1e-6),
         "NaN if traced": is_met & np.isnan(tails).any(0),
         "disagree": (abs(tails - value) > error + 2e-18 + 2e-3 * abs(value)).any(0),
         "far from simulation": is_met & (abs(seen - value) > scatter),

@@ -140,9 +140,9 @@ def size_capacity(
 
     def one(target: Number) -> Number:
         # No buffer loses less than the share of the input that the capacity cannot carry.
-        low = constant(mean * (1 - target) if measure == "loss" else mean * above)
-        guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
         at_low = mean * (1 - target) if measure == "loss" else mean * above
+        low = constant(at_low)
+        guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
         least = _least(goal, design, (queue, size), target, (low, guess), jumps, at_low)
         return jnp.where(unlimited, mean * (1 + _MARGIN), least)
 

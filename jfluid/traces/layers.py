@@ -100,11 +100,8 @@ def segments_of(net: Series, cycle: Cycle) -> Int[np.ndarray, " slots"]:
     )
     coarse, fine = (_rest(segment_of[cycle.slots], net).var() for segment_of in (few, many))
     by_chance = 2 * fine * (many[-1] - few[-1]) / len(net)
-    chosen = (
-        many
-        if coarse - fine - by_chance > _LOST_DETAIL * (net.var() - fine) + 1e-12 * net.var()
-        else few
-    )
+    allowed = _LOST_DETAIL * (net.var() - fine) + 1e-12 * net.var()
+    chosen = many if coarse - fine - by_chance > allowed else few
     if not (seen := np.bincount(chosen[cycle.slots], minlength=chosen[-1] + 1)).all():
         phase = np.searchsorted(chosen, seen.argmin()) * cycle.period / cycle.size
         raise ValueError(

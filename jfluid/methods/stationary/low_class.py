@@ -55,6 +55,10 @@ class Tilt(NamedTuple):
     z: Float[Array, ""]
     r: Float[Array, " states"]
 
+    @classmethod
+    def none(cls, states: int) -> "Tilt":
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.ones(states))
+
 
 class _Reward(NamedTuple):
     """The reversed chain, and a reward `start` e^{`phases` D} `end` for each unit of the clock."""
@@ -90,16 +94,10 @@ class _Reward(NamedTuple):
 
     def at_zero(self) -> Float[Array, ""]:
         """The reward when the clock first runs: those states then end the path."""
-        runs, none = self.clock > 0, Tilt(0.0, 0.0, jnp.ones_like(self.pi))  # type: ignore[arg-type]
-        stopped = {
-            "links": jnp.where(runs[:, None], 0, self.links),
-            "net": jnp.where(runs, 0, self.net),
-        }
-        return (
-            self._replace(**stopped, clock=1.0 * runs, tilt=none)
-            .transform(jnp.array(1.0 + 0j))
-            .real
-        )
+        runs = self.clock > 0
+        links, net = jnp.where(runs[:, None], 0, self.links), jnp.where(runs, 0, self.net)
+        stopped = self._replace(links=links, net=net, clock=1.0 * runs, tilt=Tilt.none(len(net)))
+        return stopped.transform(jnp.array(1.0 + 0j)).real
 
 
 def _tilt(links: Square, net: ByState, clock: ByState, theta: Number) -> Tilt:
@@ -226,7 +224,8 @@ class LowClass(Solution):
         """A derivative of the transform at 0, by Cauchy's integral."""
         z, count = self.upper.tilt.z, _CIRCLE * -(-order // 8)
         radius, turns = z * 2.0 ** (-_CIRCLE / count), np.exp(2j * np.pi * np.arange(count) / count)
-        values, noise = _at_nodes(False, (self.upper, 0.0, self.condition), z - radius * turns)  # type: ignore[arg-type]
+        model = self.upper, jnp.zeros(()), self.condition
+        values, noise = _at_nodes(False, model, z - radius * turns)
         factor = jnp.prod(np.arange(1.0, order + 1) / radius) * radius
         value = (values[:, 0] * turns ** (1 - order)).real.mean()
         return unless(self.is_zero, 0.0, Estimate(factor * value[None], factor * noise.mean(0)))
@@ -259,12 +258,9 @@ def _law(
         jnp.column_stack([both.start, both.empty]) * (weights / jnp.maximum(pi, 1e-290))[:, None]
     )
     phases = jnp.pad(jnp.column_stack([both.links, both.exits]), [(0, 1), (0, 0)])
-    phases, is_last = (
-        -mmatrix.assemble(phases, jnp.zeros(len(phases))),
-        np.arange(len(phases)) == len(pi),
-    )
-    none = Tilt(jnp.zeros(()), jnp.zeros(()), jnp.ones_like(pi))
-    lower = _Reward(links, net, clock, pi, start, phases, 1.0 * is_last, none)
+    phases = -mmatrix.assemble(phases, jnp.zeros(len(phases)))
+    is_last = np.arange(len(phases)) == len(pi)
+    lower = _Reward(links, net, clock, pi, start, phases, 1.0 * is_last, Tilt.none(len(pi)))
     # Phases that are never entered fade, or the tilt would make them grow.
     fading = jnp.where(is_last, 0, phases) - jnp.diag(
         2 * lax.stop_gradient(most) * jnp.append(net + own <= 0, True)
