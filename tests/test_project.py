@@ -32,13 +32,13 @@ def run(cells, folder):
     return namespace
 
 
-LONG = "tutorial.md", "models.md", "schedules.md", "regimes.md", "priorities.md", "butools.md"
+LONG = "tutorial", "models", "schedules", "regimes", "priorities", "butools", "fitting"
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.name in LONG))
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in LONG))
         for p in PAGES
         if blocks(p, "python")
     ],

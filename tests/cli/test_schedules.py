@@ -17,6 +17,7 @@ def rows(capsys, *arguments):
     return list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
 
 
+@pytest.mark.slow
 def test_solve_averages_over_the_cycle(capsys):
     (row,) = rows(capsys, "solve", MODEL, "--x", 10)
     assert row["t"] == "inf" and float(row["sf"]) == pytest.approx(8.6376e-5, 1e-3)

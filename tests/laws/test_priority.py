@@ -15,7 +15,8 @@ def low_class(high=HIGH, low=LOW, capacity=2.0, of="content"):
     return jf.priority(sources, capacity, of=of, same_chain=True)[1]
 
 
-@pytest.mark.parametrize("of", ["content", pytest.param("delay", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("of", ["content", "delay"])
 def test_behind_a_steady_class_it_is_a_plain_queue(of):
     low = np.array([0, 3, 1.0])
     law, queue = low_class(np.full(3, 0.5), low, 2.5, of), jf.FluidQueue(jf.Source(Q, low), 2.0)

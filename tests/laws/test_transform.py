@@ -177,6 +177,7 @@ def test_a_probability_that_was_far_larger_earlier_keeps_its_digits():
     )
 
 
+@pytest.mark.slow
 def test_first_passage_moments_and_defect():
     """From level 1 while filling. Stable: the mean is 3 + 2. Overloaded: P(T < ∞) is 1 / 2e."""
 
