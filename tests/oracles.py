@@ -155,14 +155,15 @@ def public_trace(name):
     return folder / name
 
 
-def on_a_lattice(generator, net, buffer, level, state, times, absorbing=None):
+def on_a_lattice(generator, net, buffer, level, state, times, absorbing=None, fewest=8):
     """P(Q_t > x) for whole x, and last P(Q_t = buffer); for whole net rates, levels and times.
 
     The chain jumps only at multiples of h, so the content stays on a lattice. Richardson's
-    extrapolation takes h to 0. The end `absorbing` keeps what reaches it.
+    extrapolation takes h to 0. The end `absorbing` keeps what reaches it. That needs an error that
+    is smooth in h, so each gap between two net rates must divide the `fewest` cells in a unit.
     """
     table = []
-    for cells in 2 ** np.arange(3, 10):
+    for cells in fewest * 2 ** np.arange(7):
         top, mixing = buffer * cells, scipy.linalg.expm(np.asarray(generator) / cells)
         places, mass, found = np.arange(top + 1), np.zeros((len(net), top + 1)), []
         targets = [np.clip(places + rate, 0, top) for rate in net]

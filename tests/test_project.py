@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jfluid as jf
-from experiments import campaign, dimensioning, manual, traced_campaign
+from experiments import campaign, dimensioning, kink_campaign, manual, traced_campaign
 from experiments.manual import PAGES, blocks
 from jfluid.cli import main, model_file
 from jfluid.laws.stationary import StationaryLaw
@@ -128,6 +128,13 @@ def test_a_slice_of_the_campaign_of_traced_calls():
     counts = traced_campaign.run(6, "transient", "on-off", 2, partly=1)
     assert counts["points"] == 36
     assert not any(counts[outcome] for outcome in traced_campaign.OUTCOMES[1:])
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_campaign_at_kinks():
+    counts = kink_campaign.run(range(2), [kink_campaign.in_the_open])
+    assert counts["in_the_open", "points"] == 56
+    assert counts["in_the_open", "wrong"] == 0
 
 
 def test_public_names_and_signatures_are_those_of_the_manual():

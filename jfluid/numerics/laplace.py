@@ -30,7 +30,7 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from jfluid.numerics import filters, phasors
 from jfluid.numerics.adaptive import adaptive_sum
 from jfluid.numerics.arrays import Reals
-from jfluid.numerics.filters import Values
+from jfluid.numerics.filters import Corners, Values
 from jfluid.numerics.products import stored
 from jfluid.numerics.tracing import any_in_batch
 
@@ -53,7 +53,7 @@ class Task(NamedTuple):
     offset: Values  # added to f, and so part of the size that rtol is relative to
     wanted: Bool[Array, " points"]
     blocks: Float[Array, ""]  # the most that it may take
-    corners: Float[Array, "2 points"]  # how far back and ahead the nearest known kink is, over t
+    corners: Corners
 
 
 class _Round(NamedTuple):
@@ -164,7 +164,9 @@ def _search(
     def step(state: _Progress) -> _Progress:
         old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
         index = (now.lengths < now.taken).sum()
-        corners, rounding = task.corners * _terms(now.taken) / now.density, now.rounding[index]
+        span, rounding = task.t * now.density, now.rounding[index]
+        damped = 1 / (1 / task.corners.layer + now.damping / (2 * span))
+        corners = task.corners._replace(layer=damped).in_units_of(span / _terms(now.taken))
         series, truncation, side = stored(jnp.stack(filters.best(now.sums[index], corners)))
         growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
         aliasing = 2 * (growth[:, None] * now.probes).min(0)

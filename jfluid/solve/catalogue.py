@@ -47,7 +47,8 @@ REGIMES, NOISE, PRIORITY = Feature.REGIMES, Feature.NOISE, Feature.PRIORITY
 
 _OUT_OF_REACH = (
     "Inversion cannot resolve a probability that was far larger shortly before, nor a point "
-    "between two kinks that nearly coincide. Loosen the tolerance."
+    "between two kinks that nearly coincide, or on a kink of a chain with a very fast state. "
+    "Loosen the tolerance."
 )
 
 

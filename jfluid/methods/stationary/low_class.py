@@ -33,6 +33,7 @@ from jfluid.models.timeline import rounded_net
 from jfluid.numerics import laplace, mmatrix, sylvester
 from jfluid.numerics.arrays import ByState, Number
 from jfluid.numerics.compiling import compiled, compiled_for_each
+from jfluid.numerics.filters import Corners
 from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 from jfluid.numerics.records import static
@@ -173,14 +174,9 @@ class LowClass(Solution):
             fall = jnp.exp(-reward.tilt.z * x)
             wanted = (x > 0) & (fall > TINIEST) & ~self.is_zero
             t = jnp.where(wanted, x, 1 / self.decay)
-            task = laplace.Task(
-                model,
-                t,
-                jnp.zeros(1),
-                wanted[None],
-                jnp.array(float(_MOST_BLOCKS)),
-                jnp.full((2, 1), np.inf),
-            )
+            unknown = Corners(*jnp.array([[np.inf], [np.inf], [0.0]]))
+            blocks = jnp.array(float(_MOST_BLOCKS))
+            task = laplace.Task(model, t, jnp.zeros(1), wanted[None], blocks, unknown)
             value, error = laplace.invert(
                 transform, task, rtol, TINIEST, _MOST_BLOCKS, size, cancels=is_density
             )

@@ -3,6 +3,10 @@
 A path with a constant net rate reaches the level at a fixed time, and makes a jump there. One that
 goes straight to an end of the buffer, and from there straight to the level, makes a kink. With each
 further leg, the law has one more derivative.
+
+Beside each corner lies a layer of paths that spent a moment in another state. Between the corners
+of two net rates, Sericola's Theorem 1 has Poisson weights in the times spent at either. Those times
+move up to 1 + t / (the gap between the corners) times as fast as t, which bounds how thin it is.
 """
 
 import jax.numpy as jnp
@@ -10,8 +14,7 @@ from jaxtyping import Array, Float
 
 from jfluid.methods.band_paths import BandStart
 from jfluid.methods.paths import AnyStart
-
-Corners = Float[Array, "2 points"]
+from jfluid.numerics.filters import Corners
 
 _MOST_PAIRED = 24  # states; in a longer chain, the paths with two legs are left out
 _SAME = 1e-12  # times that differ by less than this share differ by rounding
@@ -30,7 +33,7 @@ def nearest(
     that is continuous from the right in x, if the path comes from above.
     """
     if isinstance(start, BandStart):
-        return _closest(_across_bands(start, x, t, counts_on_arrival, jumps_at_kinks))
+        return _closest(start, t, _across_bands(start, x, t, counts_on_arrival, jumps_at_kinks))
     _, net, _, level, buffer = start
     free = level + t * net
     passed = jnp.where(net > 0, free > x[:, None], free <= x[:, None])
@@ -42,7 +45,7 @@ def nearest(
         passed = jnp.where(is_on, counts_on_arrival | (net < 0), gap < 0)
         gap = jnp.where(is_on & (not jumps_at_kinks), jnp.inf, gap)
         gaps.append((gap.reshape(len(x), -1), passed.reshape(len(x), -1)))
-    return _closest(gaps)
+    return _closest(start, t, gaps)
 
 
 def _across_bands(
@@ -66,6 +69,7 @@ def _across_bands(
     return gaps
 
 
-def _closest(gaps: list[tuple[Array, Array]]) -> Corners:
+def _closest(start: AnyStart, t: Array, gaps: list[tuple[Array, Array]]) -> Corners:
     gap, passed = (jnp.hstack(parts) for parts in zip(*gaps, strict=True))
-    return jnp.where(jnp.stack([passed, ~passed]), jnp.abs(gap), jnp.inf).min(2)
+    behind, ahead = jnp.where(jnp.stack([passed, ~passed]), jnp.abs(gap), jnp.inf).min(2)
+    return Corners(behind, ahead, 1 / (start.exits.max() * (1 + t / (behind + ahead))))

@@ -76,7 +76,8 @@ def _at_time(
     work *= laplace.BLOCK
     most = _affordable_blocks(work, kernel.most_blocks)
     blocks = jnp.clip(jnp.floor(1e9 * seconds / work), 1, most)
-    corners = jnp.repeat(lax.stop_gradient(kernel.corners(quantity, x, t) / t), groups, 1)
+    corners = lax.stop_gradient(kernel.corners(quantity, x, t))
+    corners = jax.tree.map(lambda length: jnp.repeat(length, groups), corners)
     task = laplace.Task((kernel, x, t), t, offset, jnp.repeat(wanted, groups), blocks, corners)
     transform, (rtol, atol) = functools.partial(_at_nodes, quantity, chunk), tolerance
     results = laplace.invert(

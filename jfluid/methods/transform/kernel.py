@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.transform import corners
-from jfluid.methods.transform.corners import Corners
+from jfluid.numerics.filters import Corners
 from jfluid.numerics.records import Record
 
 Node = Complex[Array, ""]

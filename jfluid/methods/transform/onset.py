@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from jfluid.methods.paths import Start
 from jfluid.methods.transform import slab_kernel
-from jfluid.methods.transform.corners import Corners
 from jfluid.methods.transform.kernel import (
     Effort,
     Jumps,
@@ -29,6 +28,7 @@ from jfluid.methods.transform.kernel import (
 from jfluid.methods.transform.slab_kernel import SlabKernel
 from jfluid.models.chain import Chain
 from jfluid.numerics.arrays import Number
+from jfluid.numerics.filters import Corners
 from jfluid.numerics.precision import ROUNDOFF
 
 

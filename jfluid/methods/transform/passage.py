@@ -12,12 +12,12 @@ from jfluid.methods.paths import Start
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded, unless
 from jfluid.methods.transform import corners
-from jfluid.methods.transform.corners import Corners
 from jfluid.methods.transform.inversion import at_times, require_room
 from jfluid.methods.transform.kernel import Jumps, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.onset import FromOnset
 from jfluid.methods.transform.slab_kernel import HORIZONS, SlabKernel, flow, noise_of
 from jfluid.numerics.compiling import compiled, compiled_for_each
+from jfluid.numerics.filters import Corners
 from jfluid.numerics.records import static
 from jfluid.numerics.tracing import is_varied
 
