@@ -39,6 +39,8 @@ def day():
         report(f"A day, {name}: speed over a million simulated", best["c"] / best[name], detail)
     detail = f"compile {first['gradient']:.0f} s"
     report("A day: gradient's time over value's", best["gradient"] / best["traced"], detail)
+    errors = jf.stationary(queue).error(LEVELS) / tail(queue)
+    report("A day: largest relative error, by its own estimate", float(errors.max()))
 
 
 def week():

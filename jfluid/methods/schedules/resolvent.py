@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jfluid.methods.schedules.cells import TERMS, Flow, Grid, Segment, entering, stencil, traces
 from jfluid.numerics import mmatrix
+from jfluid.numerics.batch import in_chunks
 from jfluid.numerics.products import product
 
 _Couplings = Float[Array, "cells states states"]
@@ -47,7 +48,8 @@ def factor(grid: Grid, segment: Segment, h: Float[Array, ""], absorbs: bool) -> 
 
     def one_cell(width: Array, tilt: Array) -> tuple[Array, Array, Array]:
         rate = jumping + (moving + tilt * jnp.diag(jnp.tile(net, TERMS))) / width
-        local = _inverse(jnp.eye(size) - h * rate)
+        matrix = jnp.eye(size) - h * rate
+        local = in_chunks(lambda: _inverse(matrix), 4 * size**2)
         fed = moves.entry.T[::-1] * (h * segment.speed / width)
         response = (local.reshape(size, TERMS, states) * fed).sum(1)
         leaving = response.reshape(TERMS, states, states) * moves.exit.T[::-1, :, None]
