@@ -159,8 +159,8 @@ def on_a_lattice(generator, net, buffer, level, state, times, absorbing=None, fe
     """P(Q_t > x) for whole x, and last P(Q_t = buffer); for whole net rates, levels and times.
 
     The chain jumps only at multiples of h, so the content stays on a lattice. Richardson's
-    extrapolation takes h to 0. The end `absorbing` keeps what reaches it. That needs an error that
-    is smooth in h, so each gap between two net rates must divide the `fewest` cells in a unit.
+    extrapolation takes h to 0. It can fail unless each gap between two net rates divides the
+    `fewest` cells in a unit. The end `absorbing` keeps what reaches it.
     """
     table = []
     for cells in fewest * 2 ** np.arange(7):
