@@ -7,7 +7,7 @@ line can print its help without importing JAX.
 import importlib
 from typing import TYPE_CHECKING
 
-from jfluid.numerics import precision
+from jfluid.jaxtools import precision
 
 if TYPE_CHECKING:
     from jfluid._api import *  # noqa: F403

@@ -8,8 +8,8 @@ import pytest
 
 from tests.oracles import ROOT
 
-LAYERS = "support", "numerics", "models", "methods", "solve", "laws", "planning traces", "cli"
-HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
+LAYERS = "support < jaxtools < numerics < models < methods < solve < laws < planning traces < cli"
+HEIGHT = {name: height for height, row in enumerate(LAYERS.split("<")) for name in row.split()}
 FAMILIES = {"recurrence", "transform", "stationary", "schedules"}
 ASKS_IF_TRACED = {"is_traced", "is_hidden", "is_tracing", "known", "visible", "surely", "possibly"}
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfluid.cli.model_file import Document, holds_tables
-from jfluid.numerics.arrays import Reals
+from jfluid.jaxtools.arrays import Reals
 
 
 def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, str]]:

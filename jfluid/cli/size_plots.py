@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
 from jfluid.cli.output import Row
+from jfluid.jaxtools.arrays import Reals
 from jfluid.models.queue import FluidQueue, system_of
-from jfluid.numerics.arrays import Reals
 from jfluid.planning.measures import Measure
 from jfluid.planning.sizing import size_buffer
 from jfluid.planning.trade_off import scaled

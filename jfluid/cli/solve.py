@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jfluid.cli import model_file, output, parameters
+from jfluid.jaxtools.arrays import Reals
 from jfluid.laws.content import ContentLaw
 from jfluid.laws.law import Law, sf_and_error, tail_end
 from jfluid.laws.priority import priority
@@ -16,7 +17,6 @@ from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue
-from jfluid.numerics.arrays import Reals
 from jfluid.planning.sensitivity import derivatives
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jfluid.cli import model_file, output, parameters
 from jfluid.cli.solve import Request
-from jfluid.numerics.arrays import Reals
+from jfluid.jaxtools.arrays import Reals
 from jfluid.planning.sweep import sweep
 from jfluid.support.limits import MAX_POINTS
 

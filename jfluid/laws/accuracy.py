@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jfluid.jaxtools.arrays import Flags, Reals
+from jfluid.jaxtools.tracing import backend, change_of, constant, is_traced, known, surely
 from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate, Tolerance
-from jfluid.numerics.arrays import Flags, Reals
-from jfluid.numerics.tracing import backend, change_of, constant, is_traced, known, surely
 
 _LIBRARIES = "jfluid", "equinox", "jax"
 _THREE_DIGITS = 1e-3

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers
 from jfluid.laws.accuracy import poison, vouch
 from jfluid.laws.stationary import require_stable
 from jfluid.methods.problem import Problem
@@ -17,7 +18,6 @@ from jfluid.models import checks
 from jfluid.models.finite import OnOff
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_points, as_times, check_initial
-from jfluid.numerics.arrays import Numbers
 from jfluid.solve.facts import Facts
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import backend, visible
 from jfluid.laws.law import Answer, Law
 from jfluid.methods.solution import Estimate
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import backend, visible
 from jfluid.solve.run import Query
 
 

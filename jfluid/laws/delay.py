@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from jfluid.jaxtools.tracing import backend, plain, visible
 from jfluid.laws.stationary import LimitingLaw, require_stable
 from jfluid.methods.problem import Problem
 from jfluid.methods.solution import SIX_DIGITS
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.system import mean_rate
-from jfluid.numerics.tracing import backend, plain, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import start

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jfluid.jaxtools.arrays import ByTime, Flags, Numbers, Reals, Times
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import Record
+from jfluid.jaxtools.tracing import backend, bucket, is_hidden, is_traced, on_device, plain, visible
 from jfluid.laws.accuracy import poison, vouch
 from jfluid.laws.quantile import quantile
 from jfluid.methods.problem import Problem
@@ -16,10 +20,6 @@ from jfluid.methods.solution import Estimate, Points
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.start import as_points
-from jfluid.numerics.arrays import ByTime, Flags, Numbers, Reals, Times
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import Record
-from jfluid.numerics.tracing import backend, bucket, is_hidden, is_traced, on_device, plain, visible
 from jfluid.solve import explain
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support.limits import MAX_ORDER

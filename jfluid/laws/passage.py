@@ -4,14 +4,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jfluid.jaxtools.arrays import Numbers, Reals
+from jfluid.jaxtools.tracing import backend, only_if, plain, possibly, traced_leaves, visible
 from jfluid.laws.accuracy import as_tolerance
 from jfluid.laws.law import Answer, Law
 from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_level, check_initial
-from jfluid.numerics.arrays import Numbers, Reals
-from jfluid.numerics.tracing import backend, only_if, plain, possibly, traced_leaves, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import Query, start

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jfluid.jaxtools.arrays import Reals
 from jfluid.methods.solution import Estimate
-from jfluid.numerics.arrays import Reals
 
 _POINTS = 200
 _VISIBLE_JUMP = 1e-3

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jfluid.jaxtools.arrays import ByState
+from jfluid.jaxtools.tracing import backend, known, visible
 from jfluid.laws.delay import delay
 from jfluid.laws.law import valid_only_if
 from jfluid.laws.stationary import LimitingLaw, StationaryLaw, require_stable, stationary
@@ -19,8 +21,6 @@ from jfluid.models.generator import without_diagonal
 from jfluid.models.queue import FluidQueue, system_of
 from jfluid.models.source import AnySource, Model, chain_of, check
 from jfluid.models.system import System, as_finite
-from jfluid.numerics.arrays import ByState
-from jfluid.numerics.tracing import backend, known, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import start

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.tracing import constant, constants, is_hidden, is_traced, is_tracing, known
 from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.numerics import roots
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.tracing import constant, constants, is_hidden, is_traced, is_tracing, known
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support import progress
 

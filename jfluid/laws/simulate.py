@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jfluid.jaxtools.arrays import ByState, Numbers
 from jfluid.methods import simulation
 from jfluid.methods.problem import Problem
 from jfluid.models.bands import Bands
@@ -17,7 +18,6 @@ from jfluid.models.source import InfiniteChain
 from jfluid.models.start import as_distribution, as_level, as_times, check_initial
 from jfluid.models.system import System
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.arrays import ByState, Numbers
 from jfluid.solve import cuts
 from jfluid.support.limits import require_memory
 

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, Number, Reals
+from jfluid.jaxtools.tracing import backend, constant, known, visible
 from jfluid.laws.content import unchecked_joint
 from jfluid.laws.law import Law, problem_of
 from jfluid.laws.stationary import StationaryLaw
@@ -10,8 +12,6 @@ from jfluid.methods.problem import Spread
 from jfluid.methods.solution import Estimate
 from jfluid.models.checks import Flag
 from jfluid.models.system import System
-from jfluid.numerics.arrays import AnyArray, Number, Reals
-from jfluid.numerics.tracing import backend, constant, known, visible
 
 _LEVELS = np.append(0.0, 2.0 ** np.linspace(-5, 10, 63))  # in units of the law's scale
 

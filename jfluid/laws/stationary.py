@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers, Reals, Times
+from jfluid.jaxtools.tracing import backend, constant, known, surely, traced_leaves, visible
 from jfluid.laws.accuracy import as_tolerance
 from jfluid.laws.content import ContentLaw
 from jfluid.laws.law import Law, tail_end, unchecked
@@ -15,8 +17,6 @@ from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_times
 from jfluid.models.system import System
 from jfluid.models.timeline import SAME_TIME, Timetable
-from jfluid.numerics.arrays import Numbers, Reals, Times
-from jfluid.numerics.tracing import backend, constant, known, surely, traced_leaves, visible
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Doubling, Recurrence

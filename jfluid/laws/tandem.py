@@ -6,6 +6,8 @@ that sends at its capacity (Lemmas 2.2 and 2.3). So each later buffer is a singl
 
 import numpy as np
 
+from jfluid.jaxtools.arrays import Number, Numbers
+from jfluid.jaxtools.tracing import backend, known, plain, visible
 from jfluid.laws.law import valid_only_if
 from jfluid.laws.stationary import StationaryLaw, stationary
 from jfluid.models import checks
@@ -14,8 +16,6 @@ from jfluid.models.finite import OnOff
 from jfluid.models.queue import FluidQueue
 from jfluid.models.source import chain_of, check
 from jfluid.models.system import mean_rate
-from jfluid.numerics.arrays import Number, Numbers
-from jfluid.numerics.tracing import backend, known, plain, visible
 
 Feed = OnOff | PoissonBursts | BusyPeriod
 

@@ -2,6 +2,8 @@
 
 from jaxtyping import ArrayLike
 
+from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import backend, bucket, is_traced, traced_leaves
 from jfluid.laws.accuracy import as_tolerance
 from jfluid.laws.content import ContentLaw
 from jfluid.laws.law import Law
@@ -9,8 +11,6 @@ from jfluid.laws.spread import as_spread
 from jfluid.methods.problem import Problem
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_level, as_times, check_initial
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import backend, bucket, is_traced, traced_leaves
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Recurrence, Transform

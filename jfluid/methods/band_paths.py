@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Flags, Number, Reals
+from jfluid.jaxtools.records import Record
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.models.bands import Bands
-from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
-from jfluid.numerics.records import Record
-from jfluid.numerics.tracing import backend, constant, plain
 
 _SHARP = 3e-3  # noise may blur an arrival by this share
 _CLEAR = 9.0  # and t must lie this many blurs off

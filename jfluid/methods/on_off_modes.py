@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.numerics import linear
+from jfluid.jaxtools import linear
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.numerics.phasors import log, log_of_product, reciprocal, sqrt
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import stored
 
 Modes = Inexact[Array, " modes"]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Flags, Number, Reals
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import backend, plain
 from jfluid.methods.band_paths import BandStart
-from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.tracing import backend, plain
 
 
 class Start(NamedTuple):

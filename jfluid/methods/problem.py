@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import backend, plain
 from jfluid.methods.band_paths import BandStart
 from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.solution import Estimate, Tolerance
@@ -14,9 +17,6 @@ from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import backend, plain
 
 Question = Literal["transient", "passage", "stationary", "delay"]
 

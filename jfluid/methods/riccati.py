@@ -21,11 +21,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
 from jfluid.numerics.phasors import reciprocal, size_of
 from jfluid.numerics.products import product, stored
 from jfluid.numerics.sylvester import stein
-from jfluid.numerics.tracing import any_in_batch
 
 Matrix = Inexact[Array, "states states"]
 Vector = Inexact[Array, " states"]

@@ -1,6 +1,6 @@
 """The recurrence of `rows.py` in plain loops, one point at a time.
 
-For few states on a CPU, where `numerics/native.py` compiles the loops whole, this is several times
+For few states on a CPU, where `jaxtools/native.py` compiles the loops whole, this is several times
 as fast as tiles. A point is one flat vector, state after state, with the whole batch in each state.
 P acts on it by its diagonals, so every operation is one long loop that the compiler vectorises.
 
@@ -16,9 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools import batch, native
 from jfluid.methods.rows import Extent, Result, Room, Varied
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import batch, native, poisson
+from jfluid.numerics import poisson
 from jfluid.numerics.tiles import Count, at, put
 
 T = TypeVar("T")

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools import batch, native
 from jfluid.methods.row_loops import (
     Diagonals,
     Looped,
@@ -26,7 +27,7 @@ from jfluid.methods.row_loops import (
     twice,
 )
 from jfluid.methods.rows import Result, Varied
-from jfluid.numerics import batch, native, poisson
+from jfluid.numerics import poisson
 from jfluid.numerics.reversal import stride
 from jfluid.numerics.tiles import Count, at, put
 

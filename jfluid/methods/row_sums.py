@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfluid.jaxtools import batch, linear, native
+from jfluid.jaxtools.arrays import ByState, ByTime
 from jfluid.methods.row_loops import Looped
 from jfluid.methods.row_loops_backward import LoopedBackward
 from jfluid.methods.rows import Extent, Forward, Result, Room, Triangles, Varied
 from jfluid.methods.rows_backward import Backward
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import batch, linear, native
-from jfluid.numerics.arrays import ByState, ByTime
 
 COPIES = 8
 """With its scratch, its powers and its tiles' slack, a row is held about this many times over."""

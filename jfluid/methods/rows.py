@@ -22,9 +22,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jfluid.jaxtools import batch
+from jfluid.jaxtools.arrays import AnyArray
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import batch, poisson, tiles
-from jfluid.numerics.arrays import AnyArray
+from jfluid.numerics import poisson, tiles
 from jfluid.numerics.tiles import Count, Slice, Tiled, Tiling, at, put
 
 _LEAST_SLICE = 1500  # numbers; a turn of a loop costs as much as a few hundred of them

@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jfluid.jaxtools import batch
 from jfluid.methods.rows import Forward, Result, Varied, copied, share
-from jfluid.numerics import batch, tiles
+from jfluid.numerics import tiles
 from jfluid.numerics.tiles import Count, Slice, at, put
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jfluid.jaxtools.compiling import compiled_for_each
 from jfluid.methods import band_moves
 from jfluid.models.bands import Bands
 from jfluid.models.generator import Links, without_diagonal
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.compiling import compiled_for_each
 
 
 class _Paths(NamedTuple):

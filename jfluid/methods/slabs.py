@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import any_in_batch, nudged
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
 from jfluid.numerics.mmatrix import inverse, off_diagonal
 from jfluid.numerics.phasors import size_of
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
-from jfluid.numerics.tracing import any_in_batch, nudged
 
 MOST_DOUBLINGS = 80
 _NEVER = 1e-250  # the chance of crossing a slab that stands for one with no top

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.numerics.arrays import AnyArray, ByTime, Times
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import Record
+from jfluid.jaxtools.arrays import AnyArray, ByTime, Times
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import Record
 
 T = TypeVar("T")
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools import batch
+from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Number
+from jfluid.jaxtools.tracing import backend, constant
 from jfluid.models.generator import Links
-from jfluid.numerics import batch
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Number
 from jfluid.numerics.tiles import Slice
-from jfluid.numerics.tracing import backend, constant
 
 _MOST_DENSE = 6  # states; up to here, finding the neighbours costs more than the zeros do
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByState
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.tracing import as_constant, bucket
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import mmatrix
-from jfluid.numerics.arrays import ByState
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.tracing import as_constant, bucket
 
 NUDGE = 1e-9
 """Pruning must spare what a derivative needs, so it plans with each parameter this larger."""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.models.chain import Chain, MatrixChain
 from jfluid.models.timeline import Generators, Rates, Stack, joined, rounded_net
-from jfluid.numerics.arrays import AnyArray, ByState, Number, Reals
-from jfluid.numerics.tracing import backend, constant, plain
 from jfluid.support.limits import require_memory
 
 Thresholds = Float[AnyArray, " thresholds"]

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import as_constant, backend, is_traced, known, plain
 from jfluid.models.generator import (
     Links,
     Square,
@@ -18,10 +22,6 @@ from jfluid.models.generator import (
     without_diagonal,
 )
 from jfluid.numerics import bernstein, mmatrix
-from jfluid.numerics.arrays import AnyArray, ByState, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant, backend, is_traced, known, plain
 
 _equilibrium = as_constant(compiled(mmatrix.equilibrium))
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfluid.numerics.arrays import AnyArray, Flags, Reals
-from jfluid.numerics.precision import require_float64
-from jfluid.numerics.tracing import is_traced, known, on_device
+from jfluid.jaxtools.arrays import AnyArray, Flags, Reals
+from jfluid.jaxtools.precision import require_float64
+from jfluid.jaxtools.tracing import is_traced, known, on_device
 from jfluid.support.limits import MAX_STATES
 
 Flag = bool | Bool[AnyArray, ""]

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jfluid.jaxtools.arrays import ByState, Number
+from jfluid.jaxtools.tracing import backend, is_hidden, is_tracing, known, plain
 from jfluid.models import checks
 from jfluid.models.chain import Chain, TridiagonalChain
 from jfluid.models.checks import Flag
 from jfluid.models.source import CountableSource, InfiniteChain, Tiered, check_parameters
 from jfluid.models.truncation import TRACED_TIERS
-from jfluid.numerics.arrays import ByState, Number
-from jfluid.numerics.tracing import backend, is_hidden, is_tracing, known, plain
 
 PerState = Callable[[int], ArrayLike] | ArrayLike
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByTime, Number
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.tracing import as_constant
 from jfluid.models.timeline import BySegment, Clock, Timeline
-from jfluid.numerics.arrays import ByTime, Number
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.tracing import as_constant
 
 
 class _Clip(NamedTuple):

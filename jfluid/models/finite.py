@@ -6,13 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import backend, on_device
 from jfluid.models import checks
 from jfluid.models.chain import Chain, MatrixChain, OnOffChain, ProductChain, outer_sum
 from jfluid.models.checks import Flag
 from jfluid.models.generator import as_generator, check_transition_rates
 from jfluid.models.source import AnySource, chain_of, check, check_parameters
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import backend, on_device
 
 
 class Source(AnySource):

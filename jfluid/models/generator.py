@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.tracing import backend, is_traced, known, plain
 from jfluid.models.checks import TYPED_ROUNDING, Flag, as_floats, require, require_states
-from jfluid.numerics.arrays import AnyArray, ByState
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.tracing import backend, is_traced, known, plain
 
 Square = Float[AnyArray, "states states"]
 

@@ -6,14 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Numbers
+from jfluid.jaxtools.tracing import Memo, backend, is_traced, known
 from jfluid.models import checks
 from jfluid.models.chain import MatrixChain
 from jfluid.models.checks import Flag
 from jfluid.models.countable import as_function, check_functions
 from jfluid.models.generator import with_diagonal, without_diagonal
 from jfluid.models.source import CountableSource, Tiered
-from jfluid.numerics.arrays import AnyArray, ByState, Numbers
-from jfluid.numerics.tracing import Memo, backend, is_traced, known
 
 
 class LevelSource(CountableSource):

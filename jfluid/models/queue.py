@@ -6,6 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jfluid.jaxtools.arrays import AnyArray, Number, Numbers
+from jfluid.jaxtools.precision import require_float64
+from jfluid.jaxtools.tracing import backend, known, on_device, plain, visible
 from jfluid.models import checks
 from jfluid.models.bands import Steps
 from jfluid.models.chain import Chain, MatrixChain
@@ -16,9 +19,6 @@ from jfluid.models.source import AnySource, InfiniteChain, Model, chain_of, chec
 from jfluid.models.stacking import stack_of
 from jfluid.models.system import System
 from jfluid.models.timeline import Timetable, common_segments
-from jfluid.numerics.arrays import AnyArray, Number, Numbers
-from jfluid.numerics.precision import require_float64
-from jfluid.numerics.tracing import backend, known, on_device, plain, visible
 
 Changing = Schedule | Regimes
 

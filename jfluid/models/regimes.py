@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import known, on_device, visible
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.finite import OnOff, Source
 from jfluid.models.source import AnySource, Model
 from jfluid.models.stacking import check_values, stacked
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import known, on_device, visible
 
 
 class Regimes(Model):

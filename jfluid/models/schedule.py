@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import is_traced, on_device
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.finite import OnOff, Source
 from jfluid.models.source import AnySource, Model
 from jfluid.models.stacking import check_values, stack_of, stacked
 from jfluid.models.timeline import Timetable, require_segments
-from jfluid.numerics.arrays import Numbers
-from jfluid.numerics.tracing import is_traced, on_device
 
 
 class Schedule(Model):

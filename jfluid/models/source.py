@@ -15,11 +15,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
+from jfluid.jaxtools.arrays import ByState, Number
+from jfluid.jaxtools.records import Record
 from jfluid.models import checks
 from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
-from jfluid.numerics.arrays import ByState, Number
-from jfluid.numerics.records import Record
 
 Tiered = tuple[Chain, Int[np.ndarray, " states"]]
 """A chain, and the tier of each of its states."""

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Numbers, Reals
+from jfluid.jaxtools.tracing import backend, plain
 from jfluid.models import checks
 from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
@@ -14,8 +16,6 @@ from jfluid.models.finite import OnOff, Source
 from jfluid.models.generator import check_transition_rates
 from jfluid.models.source import AnySource, Model, chain_of, check
 from jfluid.models.timeline import Stack
-from jfluid.numerics.arrays import Numbers, Reals
-from jfluid.numerics.tracing import backend, plain
 from jfluid.support.limits import require_memory
 
 Stacked = OnOff | Source | Float[Array, "values *states"]

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Flags, Number, Reals
+from jfluid.jaxtools.records import Record
+from jfluid.jaxtools.tracing import backend, constant, visible
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.system import System
-from jfluid.numerics.arrays import AnyArray, ByState, Flags, Number, Reals
-from jfluid.numerics.records import Record
-from jfluid.numerics.tracing import backend, constant, visible
 from jfluid.support.limits import MAX_POINTS
 
 Initial = Float[AnyArray, "*states"] | None

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number
+from jfluid.jaxtools.records import Record
+from jfluid.jaxtools.tracing import backend, plain
 from jfluid.models import truncation
 from jfluid.models.bands import Bands, Steps, bands_of
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.source import InfiniteChain
 from jfluid.models.timeline import Timeline, Timetable, merged, rounded_net
-from jfluid.numerics.arrays import AnyArray, ByState, Number
-from jfluid.numerics.records import Record
-from jfluid.numerics.tracing import backend, plain
 
 
 class System(Record):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import as_constant, backend, constant, plain
 from jfluid.models.generator import require_one_closed_class
 from jfluid.numerics import growth, mmatrix
-from jfluid.numerics.arrays import AnyArray, ByState, Number, Reals
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant, backend, constant, plain
 from jfluid.support.limits import MAX_SEGMENTS, require_memory
 
 BySegment = Float[AnyArray, " segments"]

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jfluid.jaxtools.tracing import known
 from jfluid.models.chain import BirthDeathChain, Chain, MatrixChain, TridiagonalChain
 from jfluid.models.generator import require_one_closed_class, with_diagonal, without_diagonal
 from jfluid.models.source import InfiniteChain
-from jfluid.numerics.tracing import known
 
 MOST_STATES = 2048
 TRACED_TIERS = 64

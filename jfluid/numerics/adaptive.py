@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jfluid.numerics import batch, linear
-from jfluid.numerics.tracing import any_in_batch
-from jfluid.numerics.trees import flattened, joined, parted
+from jfluid.jaxtools import batch, linear
+from jfluid.jaxtools.tracing import any_in_batch
+from jfluid.jaxtools.trees import flattened, joined, parted
 
 T = TypeVar("T")
 X = TypeVar("X")

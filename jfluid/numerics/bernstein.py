@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.numerics import linear, poisson
-from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.tracing import any_in_batch
+from jfluid.jaxtools import linear
+from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.tracing import any_in_batch
+from jfluid.numerics import poisson
 
 
 def basis(

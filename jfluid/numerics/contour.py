@@ -16,10 +16,10 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import Record, static
 from jfluid.numerics import phasors
 from jfluid.numerics.phasors import size_of
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import Record, static
 
 _CUTS = np.pi / 2 * np.array([[1.0], [0.88]])  # radians a node; half of the grid aliases at π
 _STRETCH = {1: 13.7, 11: 28.0, 41: 16.0}  # asinh ω, as a polynomial on [−1, 1]

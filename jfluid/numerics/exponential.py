@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jfluid.numerics.batch import reversible_in_chunks
+from jfluid.jaxtools.batch import reversible_in_chunks
 from jfluid.numerics.phasors import size_of
 from jfluid.numerics.products import WIDE, as_real, product, stored
 from jfluid.numerics.reversal import repeated

@@ -24,8 +24,8 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial.hermite_e import hermevander
 
+from jfluid.jaxtools.arrays import Reals
 from jfluid.numerics import phasors
-from jfluid.numerics.arrays import Reals
 from jfluid.numerics.products import stored
 
 Values = Float[Array, " points"]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics.tiles import Count, at, put
-from jfluid.numerics.tracing import any_in_batch
 
 Unknowns = Float[Array, " unknowns"]
 

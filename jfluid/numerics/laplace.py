@@ -27,12 +27,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
+from jfluid.jaxtools.arrays import Reals
+from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics import filters, phasors
 from jfluid.numerics.adaptive import adaptive_sum
-from jfluid.numerics.arrays import Reals
 from jfluid.numerics.filters import Corners, Values
 from jfluid.numerics.products import stored
-from jfluid.numerics.tracing import any_in_batch
 
 AtNodes = Callable[[PyTree, Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jfluid.numerics import linear
+from jfluid.jaxtools import linear
 
 # The most terms that are quicker written out than in XLA's own product.
 _TINY, _TINY_COMPLEX, _TINY_IF_WIDE = 5, 8, 12

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jfluid.numerics import linear
+from jfluid.jaxtools import linear
+from jfluid.jaxtools.tracing import most_in_batch
 from jfluid.numerics.tiles import Count, at, put
-from jfluid.numerics.tracing import most_in_batch
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.numerics.arrays import Flags
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.manual import varying_like
-from jfluid.numerics.tracing import change_of
+from jfluid.jaxtools.arrays import Flags
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.manual import varying_like
+from jfluid.jaxtools.tracing import change_of
 
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
 

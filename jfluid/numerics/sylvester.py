@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import size_of
 from jfluid.numerics.products import product
-from jfluid.numerics.tracing import any_in_batch
 
 Unknown = Inexact[Array, "m n"]
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfluid.numerics.arrays import AnyArray
+from jfluid.jaxtools.arrays import AnyArray
 
 T = TypeVar("T")
 Count: TypeAlias = Int[AnyArray, ""]

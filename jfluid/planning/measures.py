@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Number, Numbers, Reals
+from jfluid.jaxtools.tracing import constants, known
 from jfluid.laws.law import Law, unchecked
 from jfluid.laws.passage import first_passage
 from jfluid.laws.stationary import stationary
@@ -12,8 +14,6 @@ from jfluid.laws.transient import transient
 from jfluid.methods.solution import Estimate, Tolerance
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, with_numbers
-from jfluid.numerics.arrays import Number, Numbers, Reals
-from jfluid.numerics.tracing import constants, known
 from jfluid.planning.sensitivity import require_time_for
 
 NAMES = ("overflow", "loss", "passage", "shortfall")

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jfluid.jaxtools.arrays import Numbers
 from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_points
-from jfluid.numerics.arrays import Numbers
 from jfluid.support.limits import MAX_SENSITIVITIES
 
 T = TypeVar("T")

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from jfluid.numerics.tracing import bucket
+from jfluid.jaxtools.tracing import bucket
 from jfluid.support.limits import MAX_BYTES
 
 Rows = Float[np.ndarray, "points results"]

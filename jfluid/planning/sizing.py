@@ -10,17 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jfluid.laws.accuracy import poison
-from jfluid.laws.law import Law
-from jfluid.laws.stationary import stationary
-from jfluid.models import checks
-from jfluid.models.finite import OnOff
-from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
-from jfluid.models.source import AnySource, check
-from jfluid.models.system import System, as_finite
-from jfluid.numerics import roots
-from jfluid.numerics.arrays import Flags, Number, Numbers
-from jfluid.numerics.tracing import (
+from jfluid.jaxtools.arrays import Flags, Number, Numbers
+from jfluid.jaxtools.tracing import (
     backend,
     constant,
     constants,
@@ -33,6 +24,15 @@ from jfluid.numerics.tracing import (
     surely,
     visible,
 )
+from jfluid.laws.accuracy import poison
+from jfluid.laws.law import Law
+from jfluid.laws.stationary import stationary
+from jfluid.models import checks
+from jfluid.models.finite import OnOff
+from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
+from jfluid.models.source import AnySource, check
+from jfluid.models.system import System, as_finite
+from jfluid.numerics import roots
 from jfluid.planning.measures import Measure, measure_of
 from jfluid.support.limits import MAX_STATES
 

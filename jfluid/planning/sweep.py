@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jfluid.jaxtools.precision import require_float64
 from jfluid.laws.accuracy import warn
-from jfluid.numerics.precision import require_float64
 from jfluid.planning.checkpoint import Checkpoint
 from jfluid.planning.sharded import Rows, Sharded, from_first_host, threads
 from jfluid.support import progress as progress_bar

@@ -4,11 +4,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jfluid.jaxtools.arrays import Number
 from jfluid.models.chain import Chain
 from jfluid.models.finite import Source
 from jfluid.models.queue import Changing, FluidQueue, system_of
 from jfluid.models.source import AnySource
-from jfluid.numerics.arrays import Number
 from jfluid.planning.measures import Measure
 
 _STEP = 5e-4  # relative, of a difference

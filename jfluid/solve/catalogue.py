@@ -7,6 +7,8 @@ from types import ModuleType, NoneType
 
 import numpy as np
 
+from jfluid.jaxtools.arrays import Times
+from jfluid.jaxtools.tracing import bucket, is_hidden, known
 from jfluid.methods import bands
 from jfluid.methods.problem import Job
 from jfluid.methods.slabs import MOST_DOUBLINGS
@@ -33,8 +35,6 @@ from jfluid.methods.transform import (
 from jfluid.methods.transform.inversion import Inverted
 from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import poisson
-from jfluid.numerics.arrays import Times
-from jfluid.numerics.tracing import bucket, is_hidden, known
 from jfluid.solve import costs, cuts, faint_noise, grids, likely, series_layout
 from jfluid.solve.facts import Facts, Feature
 from jfluid.solve.options import Doubling, Recurrence, Transform

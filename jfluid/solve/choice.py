@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.tracing import backend, is_hidden, possibly, surely
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.tracing import backend, is_hidden, possibly, surely
 from jfluid.solve import costs
 from jfluid.solve.catalogue import CATALOGUE
 from jfluid.solve.facts import Facts

@@ -5,11 +5,11 @@ The estimates are for one CPU core. They only rank the solvers, so a factor of t
 
 import numpy as np
 
+from jfluid.jaxtools.arrays import ByTime
+from jfluid.jaxtools.tracing import backend, is_hidden
 from jfluid.methods.row_sums import MOST_LOOPED
 from jfluid.methods.transform.kernel import Effort
 from jfluid.numerics import laplace, poisson
-from jfluid.numerics.arrays import ByTime
-from jfluid.numerics.tracing import backend, is_hidden
 from jfluid.solve import series_layout
 from jfluid.solve.facts import Facts
 from jfluid.support import limits

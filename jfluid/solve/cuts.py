@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from jfluid.jaxtools.tracing import is_hidden, known, visible
 from jfluid.methods.problem import Job, Problem
 from jfluid.models import checks, truncation
 from jfluid.models.chain import Chain
 from jfluid.models.source import InfiniteChain
-from jfluid.numerics.tracing import is_hidden, known, visible
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.solver import Cuts

@@ -4,8 +4,8 @@ import textwrap
 
 import numpy as np
 
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.tracing import is_hidden
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.tracing import is_hidden
 from jfluid.solve.catalogue import CATALOGUE
 from jfluid.solve.choice import reason_against
 from jfluid.solve.facts import Facts

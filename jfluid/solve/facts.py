@@ -6,11 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jfluid.methods.problem import Problem
-from jfluid.methods.solution import Tolerance
-from jfluid.models.chain import OnOffChain
-from jfluid.numerics.arrays import ByState, ByTime, Number, Times
-from jfluid.numerics.tracing import (
+from jfluid.jaxtools.arrays import ByState, ByTime, Number, Times
+from jfluid.jaxtools.tracing import (
     constant,
     is_hidden,
     is_traced,
@@ -19,6 +16,9 @@ from jfluid.numerics.tracing import (
     known,
     surely,
 )
+from jfluid.methods.problem import Problem
+from jfluid.methods.solution import Tolerance
+from jfluid.models.chain import OnOffChain
 from jfluid.solve import likely
 from jfluid.solve.options import Method
 

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.tracing import change_of, constant, constants, is_varied, possibly
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Solution
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.tracing import change_of, constant, constants, is_varied, possibly
 from jfluid.solve.facts import Facts
 
 _FAINT = 1e-9  # its layer at a boundary, as a share of the way between two jumps

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jfluid.jaxtools.tracing import constant, is_hidden, surely
 from jfluid.methods.problem import Job
 from jfluid.methods.schedules import content, cycles, passage, stepping
 from jfluid.methods.schedules.cells import TERMS
 from jfluid.methods.solution import Solution
-from jfluid.numerics.tracing import constant, is_hidden, surely
 from jfluid.solve.facts import Facts
 from jfluid.support.limits import lack_of_memory
 

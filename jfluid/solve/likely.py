@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Int
 
+from jfluid.jaxtools.tracing import is_hidden, is_traced, possibly, visible
 from jfluid.methods import visits
 from jfluid.methods.paths import Start
 from jfluid.methods.problem import Job, Problem
@@ -13,7 +14,6 @@ from jfluid.methods.transform.inversion import Inverted, Pruning
 from jfluid.methods.transform.kernel import Kernel
 from jfluid.models.chain import Chain
 from jfluid.models.generator import without_diagonal
-from jfluid.numerics.tracing import is_hidden, is_traced, possibly, visible
 
 _PRUNE_FROM = 32  # states; a shorter chain is solved in less time than a new size compiles
 _MOST_INVERTED = 3000  # states; the resolvent of a longer one takes over a few seconds

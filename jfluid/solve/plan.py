@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.records import Record, static
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.records import Record, static
 from jfluid.solve.solver import Solver
 
 

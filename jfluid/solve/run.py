@@ -8,11 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.methods.problem import Job, Problem
-from jfluid.methods.solution import Estimate, Solution, Tolerance
-from jfluid.numerics.arrays import AnyArray, ByTime, Number, Reals, Times
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import (
+from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Reals, Times
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import (
     Memo,
     backend,
     constant,
@@ -25,6 +23,8 @@ from jfluid.numerics.tracing import (
     possibly,
     surely,
 )
+from jfluid.methods.problem import Job, Problem
+from jfluid.methods.solution import Estimate, Solution, Tolerance
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Method, Transform

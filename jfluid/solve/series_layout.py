@@ -10,6 +10,8 @@ import math
 import jax
 import numpy as np
 
+from jfluid.jaxtools.arrays import ByState
+from jfluid.jaxtools.tracing import backend, bucket, is_hidden, is_traced, visible
 from jfluid.methods import visits
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.recurrence import pruning, series
@@ -18,8 +20,6 @@ from jfluid.methods.rows import Room, epoch_of
 from jfluid.methods.solution import Tolerance
 from jfluid.methods.uniformization import Uniformized, restricted, uniform_rate, uniformize
 from jfluid.numerics import poisson
-from jfluid.numerics.arrays import ByState
-from jfluid.numerics.tracing import backend, bucket, is_hidden, is_traced, visible
 from jfluid.solve.options import Method, Recurrence
 
 DEFAULT_ROWS = 384

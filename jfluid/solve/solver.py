@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence, Set
 
 import numpy as np
 
+from jfluid.jaxtools.arrays import ByTime, Times
+from jfluid.jaxtools.tracing import possibly, surely
 from jfluid.methods.problem import Job, Problem, Question
 from jfluid.methods.solution import Solution
-from jfluid.numerics.arrays import ByTime, Times
-from jfluid.numerics.tracing import possibly, surely
 from jfluid.solve.facts import Facts, Feature
 from jfluid.support.limits import lack_of_memory
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Reals
 from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
-from jfluid.numerics.arrays import Reals
 from jfluid.traces import states
 from jfluid.traces.replay import contents
 from jfluid.traces.states import STATES, Amounts, Counted

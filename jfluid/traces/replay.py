@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jfluid.jaxtools.arrays import AnyArray
 from jfluid.models import checks
-from jfluid.numerics.arrays import AnyArray
 from jfluid.traces.measured import paired
 from jfluid.traces.reading import Readable, as_trace
 from jfluid.traces.trace import Trace

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import expm
 from scipy.optimize import brentq
 
-from jfluid.numerics.arrays import Reals
+from jfluid.jaxtools.arrays import Reals
 from jfluid.traces import layers, replay
 from jfluid.traces.cycle import DAY
 from jfluid.traces.layers import Layered

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 
 import jfluid as jf
+from jfluid.jaxtools import native
 from jfluid.methods import row_sums, rows
 from jfluid.methods.uniformization import Uniformized
-from jfluid.numerics import native
 from tests import oracles
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools.compiling import compiled_for_each
+from jfluid.jaxtools.tracing import as_constant, bucket
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import poisson
-from jfluid.numerics.compiling import compiled_for_each
-from jfluid.numerics.tracing import as_constant, bucket
 
 _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of its largest value
 

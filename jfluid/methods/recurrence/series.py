@@ -9,6 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Flags, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import as_constant, when
 from jfluid.methods.recurrence import theorem1
 from jfluid.methods.recurrence.triangles import edges_of
 from jfluid.methods.row_sums import COPIES
@@ -17,11 +22,6 @@ from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.methods.uniformization import uniform_rate, uniformize
 from jfluid.models.generator import Links
 from jfluid.numerics import bernstein, poisson
-from jfluid.numerics.arrays import AnyArray, ByState, ByTime, Flags, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant, when
 from jfluid.support.limits import MAX_CELLS, require_memory
 
 _SHORT = 4e6  # cells, which take some hundredths of a second

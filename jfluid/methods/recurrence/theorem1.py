@@ -20,11 +20,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jfluid.jaxtools.arrays import ByState, ByTime
 from jfluid.methods import row_sums
 from jfluid.methods.rows import Extent, Result, Room, Triangles
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import bernstein, poisson
-from jfluid.numerics.arrays import ByState, ByTime
 
 
 class Sum(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jfluid.numerics.arrays import AnyArray
+from jfluid.jaxtools.arrays import AnyArray
 
 _PARTING = 1e-10
 

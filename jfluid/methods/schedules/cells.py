@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfluid.numerics import batch
-from jfluid.numerics.arrays import AnyArray
+from jfluid.jaxtools import batch
+from jfluid.jaxtools.arrays import AnyArray
 
 TERMS = 4
 """In each cell: the Legendre polynomials up to the cubic, orthonormal on [0, 1]."""

@@ -8,6 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByTime, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import static
+from jfluid.jaxtools.tracing import Memo, backend, constant, constants, plain, when
 from jfluid.methods.problem import Job, Problem, Spread
 from jfluid.methods.schedules import cycles, reading, tables
 from jfluid.methods.schedules.cells import Flow
@@ -15,10 +19,6 @@ from jfluid.methods.schedules.reading import Side
 from jfluid.methods.schedules.stepping import Course
 from jfluid.methods.schedules.tables import Brief, Frame
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, rounded, unless
-from jfluid.numerics.arrays import ByTime, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import Memo, backend, constant, constants, plain, when
 
 _SPARE_DEPTH, _LEAST_DEPTH = 7.0, 25.0  # the bound on the tail leaves out some constants
 _SAME_LEVEL = 1e-12  # of the grid

@@ -11,15 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jfluid.jaxtools import batch, linear
+from jfluid.jaxtools.arrays import ByTime, Flags, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.tracing import any_in_batch, as_constant, backend, only_if, plain, when
 from jfluid.methods.schedules import mesh, resolvent, stepping
 from jfluid.methods.schedules.cells import Cells, Flow, Grid, Segment
 from jfluid.methods.schedules.stepping import Course
 from jfluid.models.timeline import Timeline
-from jfluid.numerics import batch, growth, krylov, linear, roots
-from jfluid.numerics.arrays import ByTime, Flags, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
+from jfluid.numerics import growth, krylov, roots
 from jfluid.numerics.krylov import Unknowns
-from jfluid.numerics.tracing import any_in_batch, as_constant, backend, only_if, plain, when
 from jfluid.support.limits import MAX_STEPS
 
 T = TypeVar("T")

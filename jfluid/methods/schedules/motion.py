@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools import batch, linear
 from jfluid.methods.schedules import cells
 from jfluid.methods.schedules.cells import Cells, Faces, Flow, Grid, Segment, Stencil
-from jfluid.numerics import batch, linear
 
 Rising = Bool[Array, " states"]
 Operands = tuple[Cells, Float[Array, " states"], Float[Array, " states"]]

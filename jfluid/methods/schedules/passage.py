@@ -13,6 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByState, ByTime, Flags, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import Memo, as_constant, backend, constant, constants, plain
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.schedules import cells, cycles, mesh, motion, stepping
 from jfluid.methods.schedules.cells import Flow, Segment
@@ -22,10 +26,6 @@ from jfluid.methods.schedules.stepping import Course
 from jfluid.methods.solution import Estimate, Points, Solution, unless
 from jfluid.models import envelope
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.arrays import ByState, ByTime, Flags, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import Memo, as_constant, backend, constant, constants, plain
 
 _LONGEST = 1e12  # steps of the chain in one piece, beyond which rounding hides the absorption
 _PROBES = 2.0 ** np.arange(-7, 57)

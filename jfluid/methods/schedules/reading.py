@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Number
 from jfluid.methods.schedules import cells
 from jfluid.methods.schedules.tables import Frame, Solved
 from jfluid.methods.solution import Estimate, Points
-from jfluid.numerics.arrays import Number
 
 SAFETY = 2.0
 """At a kink the error only halves with the cells, so the difference is just as large as it."""

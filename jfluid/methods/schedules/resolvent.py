@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools.batch import in_chunks
 from jfluid.methods.schedules.cells import TERMS, Flow, Grid, Segment, entering, stencil, traces
 from jfluid.numerics import mmatrix
-from jfluid.numerics.batch import in_chunks
 from jfluid.numerics.products import product
 
 _Couplings = Float[Array, "cells states states"]

@@ -16,15 +16,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Reals
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import only_if
 from jfluid.methods.schedules import cells, resolvent
 from jfluid.methods.schedules.cells import Flow, Grid, Segment
 from jfluid.methods.schedules.motion import Motion, Rising, change, motion_of
 from jfluid.models.timeline import Clock
-from jfluid.numerics.arrays import Reals
-from jfluid.numerics.records import Record, static
 from jfluid.numerics.reversal import repeated
 from jfluid.numerics.tiles import Count, at
-from jfluid.numerics.tracing import only_if
 
 T = TypeVar("T")
 Linear = Callable[[Flow], Flow]

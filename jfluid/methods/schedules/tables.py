@@ -12,15 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByState, ByTime, Flags, Number, Reals
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import Record, static
+from jfluid.jaxtools.tracing import as_constant
 from jfluid.methods.schedules import cells, cycles, mesh, stepping
 from jfluid.methods.schedules.cells import LEFT, RIGHT, Cells, Flow, Grid, Segment
 from jfluid.methods.schedules.mesh import Span
 from jfluid.methods.schedules.stepping import Course
 from jfluid.models.timeline import Timeline
-from jfluid.numerics.arrays import ByState, ByTime, Flags, Number, Reals
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.records import Record, static
-from jfluid.numerics.tracing import as_constant
 
 _THINNEST = 1e-9  # of the layer; it stands in for a buffer of 0
 

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
+from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate, Solution
-from jfluid.numerics.arrays import Number
-from jfluid.numerics.precision import ROUNDOFF
 
 
 class Balance(Solution):

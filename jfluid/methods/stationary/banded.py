@@ -8,6 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import ByState
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import constant, when
 from jfluid.methods import bands as joints
 from jfluid.methods.bands import Groups, Occupation
 from jfluid.methods.problem import Problem
@@ -18,10 +22,6 @@ from jfluid.methods.stationary.phase_type import PhaseType
 from jfluid.models.bands import Bands
 from jfluid.models.generator import Square, require_one_closed_class
 from jfluid.numerics import mmatrix
-from jfluid.numerics.arrays import ByState
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.tracing import constant, when
 
 
 class Banded(Solution):

@@ -4,6 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import on_off_modes
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.stationary.mixture import Mixture
@@ -11,9 +14,6 @@ from jfluid.models.chain import OnOffChain
 from jfluid.models.countable import BusyPeriod
 from jfluid.models.source import InfiniteChain
 from jfluid.models.system import System
-from jfluid.numerics.arrays import Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.precision import ROUNDOFF
 
 # The trapezoidal rule in log tan(φ / 2) resolves every scale of the integrand to rounding.
 _STEP = 0.14

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.methods import slabs
 from jfluid.methods.ends import full, waiting_chain
 from jfluid.methods.problem import Job, Problem
@@ -16,10 +20,6 @@ from jfluid.methods.slabs import Medium, Range
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.models.system import System
 from jfluid.numerics import mmatrix
-from jfluid.numerics.arrays import Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.tracing import backend, constant, plain
 
 
 class FiniteBuffer(Solution):

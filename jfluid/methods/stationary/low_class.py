@@ -24,6 +24,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jfluid.jaxtools.arrays import ByState, Number
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import static
 from jfluid.methods import riccati
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, rounded, unless
@@ -31,12 +35,8 @@ from jfluid.methods.stationary import phase_type
 from jfluid.models.generator import Square
 from jfluid.models.timeline import rounded_net
 from jfluid.numerics import laplace, mmatrix, sylvester
-from jfluid.numerics.arrays import ByState, Number
-from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.filters import Corners
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
-from jfluid.numerics.records import static
 
 _GOLDEN, _SEARCHES, _SQUARINGS = (np.sqrt(5) - 1) / 2, 36, 24
 _MOST_BLOCKS, _NUMBERS_AT_ONCE = 32, 2**24

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools import linear
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
-from jfluid.numerics import linear
-from jfluid.numerics.compiling import compiled, compiled_for_each
 
 Terms = Float[Array, " n"]
 

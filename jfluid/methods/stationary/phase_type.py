@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.tracing import nudged
 from jfluid.methods import riccati
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, rounded
 from jfluid.numerics import exponential, mmatrix
-from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.products import product
-from jfluid.numerics.tracing import nudged
 
 
 class PhaseType(Solution):

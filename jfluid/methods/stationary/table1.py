@@ -17,14 +17,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import row_sums
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.rows import Extent, Room, epoch_of, triangles
 from jfluid.methods.solution import Estimate, Points, Solution, map_points
 from jfluid.methods.uniformization import Uniformized, per_unit_of_content
 from jfluid.numerics import poisson
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.precision import ROUNDOFF
 
 FEWEST_ROWS = 32
 

@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import backend, plain
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.stationary import banded, closed_forms, finite_buffer, phase_type
 from jfluid.methods.stationary.finite_buffer import FiniteBuffer
@@ -18,10 +22,6 @@ from jfluid.methods.stationary.mixture import Mixture
 from jfluid.methods.stationary.phase_type import PhaseType
 from jfluid.models.generator import Square
 from jfluid.models.system import mean_rate
-from jfluid.numerics.arrays import AnyArray, ByState, Number
-from jfluid.numerics.compiling import compiled
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.tracing import backend, plain
 
 
 def by_closed_form(problem: Problem, job: Job) -> Mixture:

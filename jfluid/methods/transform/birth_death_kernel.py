@@ -28,6 +28,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import static
+from jfluid.jaxtools.tracing import when
 from jfluid.methods.paths import Start
 from jfluid.methods.transform.excursions import STATES_AT_ONCE, Excursions, Sides, excursions, split
 from jfluid.methods.transform.kernel import (
@@ -41,9 +44,6 @@ from jfluid.methods.transform.kernel import (
 from jfluid.models.chain import Chain
 from jfluid.numerics import contour
 from jfluid.numerics.contour import Line
-from jfluid.numerics.precision import ROUNDOFF
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import when
 
 _TRIES = 32  # in each round of the search for the decay rate
 

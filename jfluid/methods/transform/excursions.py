@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jfluid.numerics.tracing import when
+from jfluid.jaxtools.tracing import when
 
 STATES_AT_ONCE = 32
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Times
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import static
 from jfluid.methods.paths import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, unless
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
 from jfluid.numerics import laplace
-from jfluid.numerics.arrays import AnyArray, ByTime, Number, Times
-from jfluid.numerics.compiling import compiled, compiled_for_each
-from jfluid.numerics.records import static
 from jfluid.support.limits import require_memory
 
 _USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Complex, Float
 
+from jfluid.jaxtools.records import Record
 from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.transform import corners
 from jfluid.numerics.filters import Corners
-from jfluid.numerics.records import Record
 
 Node = Complex[Array, ""]
 Levels = Float[Array, " points"]

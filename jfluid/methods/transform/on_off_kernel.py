@@ -22,6 +22,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.compiling import compiled_for_each
+from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.records import static
+from jfluid.jaxtools.tracing import as_constant, is_varied, only_if
 from jfluid.methods import on_off_modes
 from jfluid.methods.on_off_modes import Modes, Multiplexer
 from jfluid.methods.problem import Problem
@@ -35,14 +40,9 @@ from jfluid.methods.transform.kernel import (
 )
 from jfluid.models.chain import OnOffChain
 from jfluid.numerics import phasors
-from jfluid.numerics.arrays import Number
-from jfluid.numerics.compiling import compiled_for_each
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import log, reciprocal, size_of
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import stored
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import as_constant, is_varied, only_if
 
 _NUDGE = 1e-11
 

@@ -13,6 +13,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods.paths import Start
 from jfluid.methods.transform import slab_kernel
 from jfluid.methods.transform.kernel import (
@@ -27,9 +29,7 @@ from jfluid.methods.transform.kernel import (
 )
 from jfluid.methods.transform.slab_kernel import SlabKernel
 from jfluid.models.chain import Chain
-from jfluid.numerics.arrays import Number
 from jfluid.numerics.filters import Corners
-from jfluid.numerics.precision import ROUNDOFF
 
 
 class FromOnset(PlainKernel):

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.records import static
+from jfluid.jaxtools.tracing import is_varied
 from jfluid.methods import slabs
 from jfluid.methods.paths import Start
 from jfluid.methods.problem import Job, Problem
@@ -16,10 +19,7 @@ from jfluid.methods.transform.inversion import at_times, require_room
 from jfluid.methods.transform.kernel import Jumps, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.onset import FromOnset
 from jfluid.methods.transform.slab_kernel import HORIZONS, SlabKernel, flow, noise_of
-from jfluid.numerics.compiling import compiled, compiled_for_each
 from jfluid.numerics.filters import Corners
-from jfluid.numerics.records import static
-from jfluid.numerics.tracing import is_varied
 
 
 class Reaching(Kernel):

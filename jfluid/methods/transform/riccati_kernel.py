@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import riccati
 from jfluid.methods.paths import Start
 from jfluid.methods.transform.kernel import (
@@ -26,7 +27,6 @@ from jfluid.models.chain import Chain
 from jfluid.numerics import exponential
 from jfluid.numerics.mmatrix import inverse
 from jfluid.numerics.phasors import size_of
-from jfluid.numerics.precision import ROUNDOFF
 from jfluid.numerics.products import product
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import ends, riccati, slabs
 from jfluid.methods.paths import Start
 from jfluid.methods.riccati import Slab, Vector
@@ -27,7 +28,6 @@ from jfluid.methods.transform.kernel import (
 )
 from jfluid.models.chain import Chain
 from jfluid.numerics.mmatrix import inverse
-from jfluid.numerics.precision import ROUNDOFF
 
 HORIZONS = 6  # only the aliasing sees the times beyond t
 

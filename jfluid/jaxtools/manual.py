@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jfluid.numerics.tracing import traced_leaves
+from jfluid.jaxtools.tracing import traced_leaves
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jfluid.numerics.arrays import AnyArray, Flags
+from jfluid.jaxtools.arrays import AnyArray, Flags
 
 P = ParamSpec("P")
 T = TypeVar("T")

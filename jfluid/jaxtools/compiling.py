@@ -7,8 +7,8 @@ from typing import ParamSpec, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from jfluid.numerics.manual import on_each_device
-from jfluid.numerics.tracing import is_traced, is_tracing
+from jfluid.jaxtools.manual import on_each_device
+from jfluid.jaxtools.tracing import is_traced, is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -15,7 +15,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jfluid.numerics.trees import flattened, hoisted
+from jfluid.jaxtools.trees import flattened, hoisted
 
 T = TypeVar("T")
 

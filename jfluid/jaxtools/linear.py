@@ -13,7 +13,7 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jfluid.numerics.trees import flattened
+from jfluid.jaxtools.trees import flattened
 
 Map = Callable[[PyTree, PyTree], tuple[Array, ...]]
 

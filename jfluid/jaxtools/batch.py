@@ -18,9 +18,9 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jfluid.numerics import linear
-from jfluid.numerics.arrays import AnyArray
-from jfluid.numerics.trees import flattened, hoisted, joined, parted
+from jfluid.jaxtools import linear
+from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.trees import flattened, hoisted, joined, parted
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""Tracing, compiling and batching: the work on JAX itself."""
