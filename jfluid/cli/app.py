@@ -12,7 +12,6 @@ from typing import Annotated, Literal
 from cyclopts import App, CycloptsError, Parameter, Token
 
 import jfluid
-from jfluid.cli.cache import heals, keep_compiled_code
 
 Format = Annotated[Literal["table", "csv", "json"], Parameter(help="How to print the results.")]
 Plot = Annotated[Path | None, Parameter(help="Also draw them, to a file such as plot.png.")]
@@ -88,7 +87,6 @@ def solve(
     atol
         The absolute tolerance.
     """
-    keep_compiled_code()
     from jfluid.cli.solve import Request, run
 
     run(model, Request(t, initial, level, phase, rtol, atol), x, sensitivity, explain, format, plot)
@@ -123,7 +121,6 @@ def size(
     buffer
         Find the capacity for this buffer, and not the buffer for the model's capacity.
     """
-    keep_compiled_code()
     from jfluid.cli.size import run
 
     run(
@@ -171,7 +168,6 @@ def sweep(
     checkpoint
         A file that keeps the finished points, from which a killed sweep resumes.
     """
-    keep_compiled_code()
     from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
@@ -244,7 +240,6 @@ def fit(
     time_unit
         The unit of times that are plain numbers: s, ms, us, ns, min, h or d.
     """
-    keep_compiled_code()
     from jfluid.cli.fit import Fitting, run, wishes
     from jfluid.traces.measurements import Choice
 
@@ -257,8 +252,7 @@ def fit(
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not ("compilation cache" in str(message) and heals(str(message))):
-        print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

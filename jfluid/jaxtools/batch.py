@@ -11,15 +11,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jfluid.jaxtools import linear
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import is_on_numpy, jnp, lax
 from jfluid.jaxtools.trees import flattened, hoisted, joined, parted
 
 T = TypeVar("T")
@@ -65,6 +64,8 @@ def last(
 
 def in_chunks(f: Callable[[], T], numbers: float) -> T:
     """`f()`, which holds so many numbers at once. Under `vmap`, a chunk is done at a time."""
+    if is_on_numpy():
+        return f()
     run, closed, like = hoisted(f)
 
     def mapped(is_cpu: bool, shared: None, closed: list[Array]) -> T:
@@ -148,11 +149,14 @@ def _jvp(
     return results[: len(types)], results[len(types) :]
 
 
+def _compile_and_run(*arrays: Array, **options: object) -> list[Array]:
+    with jax.disable_jit(False):  # the primitive has no meaning but its lowering
+        return jax.jit(functools.partial(_last.bind, **options))(*arrays)
+
+
 _last = Primitive("jfluid_batch_last")
 _last.multiple_results = True
-_last.def_impl(
-    lambda *arrays, **options: jax.jit(functools.partial(_last.bind, **options))(*arrays)
-)
+_last.def_impl(_compile_and_run)
 _last.def_abstract_eval(lambda *arrays, types, **_: list(types))
 for _platform in (None, "cpu"):
     _rule = mlir.lower_fun(functools.partial(_evaluate, _platform == "cpu"), multiple_results=True)

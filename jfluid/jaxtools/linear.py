@@ -8,11 +8,11 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jfluid.jaxtools.either import custom_jvp, jnp
 from jfluid.jaxtools.trees import flattened
 
 Map = Callable[[PyTree, PyTree], tuple[Array, ...]]
@@ -25,6 +25,7 @@ class _Pair:
     fixed: jax.tree_util.PyTreeDef  # the structure of the arguments in which the map is not linear
     types: tuple[tuple[jax.core.AbstractValue, ...], ...]  # of what `forward` and `backward` give
     batches: tuple[tuple[int | None, ...], ...] = ()  # for each vmap, the axes of those arguments
+    skips_zeros: bool = False
 
     def __call__(self, *arrays: Array) -> list[Array]:
         count = self.fixed.num_leaves
@@ -38,12 +39,22 @@ class _Pair:
 
 
 def apply(
-    forward: Map, backward: Map, fixed: PyTree, x: Sequence[Array], like: Sequence[Array]
+    forward: Map,
+    backward: Map,
+    fixed: PyTree,
+    x: Sequence[Array],
+    like: Sequence[Array],
+    skips_zeros: bool = False,
 ) -> list[Array]:
-    """`forward(fixed, x)`, with the types of `like`. Its transpose in x is `backward(fixed, ·)`."""
+    """`forward(fixed, x)`, with the types of `like`. Its transpose in x is `backward(fixed, ·)`.
+
+    If `backward` `skips_zeros`, it may be given None for a weight that is known to be 0.
+    """
     leaves, structure = jax.tree.flatten(fixed)
     types = tuple(tuple(jax.typeof(a).update(weak_type=False) for a in side) for side in (like, x))
-    return _linear.bind(*leaves, *x, pair=_Pair(forward, backward, structure, types))
+    return _linear.bind(
+        *leaves, *x, pair=_Pair(forward, backward, structure, types, (), skips_zeros)
+    )
 
 
 def reversible(f: Callable[..., PyTree], pull: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -72,7 +83,7 @@ def reversible(f: Callable[..., PyTree], pull: Callable[..., PyTree]) -> Callabl
 
         return run
 
-    value = jax.custom_jvp(lambda fixed, x: f(fixed, x))
+    value = custom_jvp(lambda fixed, x: f(fixed, x))
 
     @value.defjvp
     def derivative(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
@@ -90,8 +101,13 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], *, pair: _Pair) ->
 
 def _transpose(cotangents: Sequence[Array], *arrays: Array, pair: _Pair) -> list[Array | None]:
     count = pair.fixed.num_leaves
-    swapped = _Pair(pair.backward, pair.forward, pair.fixed, pair.types[::-1], pair.batches)
-    results = _linear.bind(*arrays[:count], *map(ad.instantiate_zeros, cotangents), pair=swapped)
+    fixed = arrays[:count]
+    if pair.skips_zeros and not pair.batches:
+        weights = tuple(None if isinstance(c, ad.Zero) else c for c in cotangents)
+        results = pair.backward(pair.fixed.unflatten(fixed), weights)
+    else:
+        swapped = _Pair(pair.backward, pair.forward, pair.fixed, pair.types[::-1], pair.batches)
+        results = _linear.bind(*fixed, *map(ad.instantiate_zeros, cotangents), pair=swapped)
     wanted = map(ad.is_undefined_primal, arrays[count:])
     kept = (r if keep else None for r, keep in zip(results, wanted, strict=True))
     return [*[None] * count, *kept]

@@ -6,12 +6,11 @@ from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from jfluid.jaxtools.arrays import AnyArray, Flags
+from jfluid.jaxtools.either import custom_jvp, is_on_numpy, jnp, lax
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -78,7 +77,7 @@ def constants(tree: T) -> T:
     return jax.tree.map(constant, tree)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _one_if_varied(x: Array) -> Array:
     return jnp.zeros(())
 
@@ -96,7 +95,7 @@ def _tied(value: Array, other: Array) -> Array:
     return jnp.where(False, other, value)
 
 
-@jax.custom_jvp
+@custom_jvp
 def change_of(x: Array) -> Array:
     """0, with the derivatives of x. Unless they are wanted, `jit` does not even compute x."""
     return _tied(jnp.zeros_like(x), x)
@@ -105,7 +104,7 @@ def change_of(x: Array) -> Array:
 change_of.defjvp(lambda primals, tangents: (change_of(*primals), tangents[0]))
 
 
-@jax.custom_jvp
+@custom_jvp
 def nudged(x: Array, by: Array) -> Array:
     """x, which under differentiation is moved a little. Otherwise, `jit` does not compute `by`."""
     return _tied(x, by)
@@ -159,26 +158,18 @@ class Memo(dict):
         return cls()
 
 
-@jax.custom_batching.custom_vmap
-def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, over the axes of `vmap` too, so that a `cond` on it still skips its work."""
-    return jnp.any(flags)
+def _also_over_batch(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A reduction to one number, which under `vmap` takes in the axes of the batch too."""
+    batched = jax.custom_batching.custom_vmap(reduce)
+    batched.def_vmap(lambda size, is_mapped, values: (batched(values), False))
+    return lambda values: reduce(values) if is_on_numpy() else batched(values)
 
 
-@any_in_batch.def_vmap
-def _any_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(flags), False
+any_in_batch = _also_over_batch(lambda flags: jnp.any(flags))
+"""`any`, such that a `cond` on it still skips its work under `vmap`."""
 
-
-@jax.custom_batching.custom_vmap
-def most_in_batch(counts: Int[Array, "..."]) -> Int[Array, ""]:
-    """`max`, over the axes of `vmap` too, so that a whole batch shares one loop."""
-    return jnp.max(counts)
-
-
-@most_in_batch.def_vmap
-def _most_over_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
-    return most_in_batch(counts), False
+most_in_batch = _also_over_batch(lambda counts: jnp.max(counts))
+"""`max`, such that a whole batch shares one loop."""
 
 
 def when(needed: Flags, compute: Callable[[], T], otherwise: T) -> T:

@@ -13,11 +13,10 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfluid.jaxtools.either import jnp, lax, vmap
 from jfluid.methods import ends, slabs
 from jfluid.methods.slabs import Medium, Range
 from jfluid.models.bands import Bands
@@ -118,7 +117,7 @@ def _routes(
         enter_down = jnp.where(
             noisy[:states], (back / (on + back))[:states, None] * other[:states], enter_down
         )
-        absorbed *= passed
+        absorbed = absorbed * passed
     jumps = jnp.tile(mmatrix.off_diagonal(generator), (size // states, 1)) * waits[:, None]
     entered = jnp.vstack([jumps, start])
     stay = jnp.pad(entered, [(0, 0), (0, size - states)]) * waits
@@ -177,7 +176,7 @@ def pile_of(
     generators = jnp.where(rests[..., None], bands.generators[0], bands.generators[band])
     length = lax.stop_gradient(jnp.where(length > 0, length, 1e100))
     each = functools.partial(_channels, variance=bands.variance, s=s, length=length)
-    return Pile(bands, edges, band, jax.vmap(each)(generators, jnp.where(rests, 0, net)))
+    return Pile(bands, edges, band, vmap(each)(generators, jnp.where(rests, 0, net)))
 
 
 class Occupation(NamedTuple):
@@ -225,7 +224,7 @@ class Occupation(NamedTuple):
     def moment(self) -> Inexact[Array, ""]:
         """Of the order by which time is weighted."""
         edges, inside = jnp.where(self.pile.edges < jnp.inf, self.pile.edges, 0), self.inside()
-        raised = jax.vmap(slabs.raised)(inside, edges[:-1])[:, -1]
+        raised = vmap(slabs.raised)(inside, edges[:-1])[:, -1]
         return raised.sum() + edges ** (inside.shape[1] - 1) @ self.waiting.sum(1)
 
     def mean_of(self, rates: Float[Array, "bands states"]) -> Inexact[Array, ""]:
@@ -254,12 +253,12 @@ class Occupation(NamedTuple):
         if bands.variance is not None:  # the push of the boundary is σ² / 2 times the density
             speed = sign * jnp.where(is_noisy[end], medium.net[end], 1)
             density = jnp.where(speed > 0, self.visits[end], -self.entering[end]) / speed
-            flow += self.by_state(density * is_noisy[end]) @ bands.variance / 2
+            flow = flow + self.by_state(density * is_noisy[end]) @ bands.variance / 2
         return jnp.where(edges[end] < jnp.inf, flow, 0)
 
     def coarseness(self) -> Float[Array, ""]:
         each = functools.partial(slabs.coarseness, most=self.pile.most)
-        return jax.vmap(each)(self.pile.channels.medium, self.spans.thickness).max()
+        return vmap(each)(self.pile.channels.medium, self.spans.thickness).max()
 
 
 def occupation(
@@ -277,7 +276,7 @@ def occupation(
         jnp.where(is_noisy[0], noisy, plain)
         for noisy, plain in ((1.0 * is_first, 1.0), (-1.0 * ~is_first, -1.0))
     )
-    routes = jax.vmap(_routes, (None, 0, 0, 0, 0, 0))(
+    routes = vmap(_routes, (None, 0, 0, 0, 0, 0))(
         is_noisy[0],
         bands.generators[bands.at(edges)],
         jnp.vstack([floor, medium.net]),
@@ -286,7 +285,7 @@ def occupation(
         jnp.zeros(count + 1, bool) if absorbs is None else absorbs,
     )
     leaving = jnp.concatenate([spans.whole.passage, spans.whole.killed[..., None]], 2)
-    upward, downward = (jax.vmap(product)(a, leaving) for a in (routes.up[:-1], routes.down[1:]))
+    upward, downward = (vmap(product)(a, leaving) for a in (routes.up[:-1], routes.down[1:]))
 
     def placed(flows: Array, shift: int) -> Array:
         """On (site, channel, site, channel), from the flows into each slab at one of its sites."""

@@ -5,9 +5,9 @@ is a Markov chain on the states: it jumps within a sign, or jumps to the other s
 through the slab between the ends.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jfluid.jaxtools.either import jnp
 from jfluid.methods.riccati import Matrix, Vector
 from jfluid.methods.slabs import Medium
 from jfluid.numerics import mmatrix

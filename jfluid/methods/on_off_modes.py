@@ -8,13 +8,11 @@ It decays as x grows exactly when K > C.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.jaxtools import linear
+from jfluid.jaxtools.either import custom_jvp, jnp, lax, vmap
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.numerics.phasors import log, log_of_product, reciprocal, sqrt
 from jfluid.numerics.products import stored
@@ -39,7 +37,7 @@ def multiplexer(
     c = jnp.where(capacity < (n + 0.5) * peak, capacity / jnp.where(peak > 0, peak, 1), n + 0.5)
     slip = lax.stop_gradient(jnp.round(c) - c)
     floor = 1e-60 * lax.stop_gradient(turn_on + turn_off)  # keeps the logarithms finite
-    c += jnp.where(jnp.abs(slip) <= 4 * ROUNDOFF * c, slip, 0)
+    c = c + jnp.where(jnp.abs(slip) <= 4 * ROUNDOFF * c, slip, 0)
     return Multiplexer(turn_on + floor, turn_off + floor, c)
 
 
@@ -88,11 +86,11 @@ def _by_chunks(one: Callable[[Array, Array], Array], u: Modes) -> Modes:
     """`one(k, u[k])` for each mode, where each call looks at all the modes."""
     modes, chunk = (jnp.arange(len(u)), u), max(1, 2**19 // len(u))
     if len(u) <= chunk:
-        return jax.vmap(one)(*modes)
+        return vmap(one)(*modes)
     return lax.map(lambda mode: one(*mode), modes, batch_size=chunk)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_gaps(u: Modes, among: Bool[Array, " modes"]) -> Modes:
     """For each k, log Π (1 − u_k / u_m) over the other modes m `among`. All u must differ."""
     extra = -len(u) % _FACTORS_AT_ONCE

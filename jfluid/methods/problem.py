@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Number, Reals, Times
 from jfluid.jaxtools.records import Record, static
-from jfluid.jaxtools.tracing import backend, plain
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.methods.band_paths import BandStart
 from jfluid.methods.paths import AnyStart, Start
 from jfluid.methods.solution import Estimate, Tolerance
@@ -112,7 +112,7 @@ class Problem(Record):
             return backend(ends).where(ends < np.inf, ends, 0.0)
         if self.question == "transient":
             start, xp = self.start, backend(self.start, self.t)
-            full = xp.where(start.buffer < np.inf, plain(start.buffer), 0.0)
+            full = xp.where(constant(start.buffer) < np.inf, plain(start.buffer), 0.0)
             ends = xp.broadcast_to(xp.stack([0.0, full]), (len(self.t), 2))
             return xp.hstack([ends, start.positions(self.t)])
         if self.question == "passage":

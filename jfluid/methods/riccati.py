@@ -17,10 +17,9 @@ one compiled kernel serves every pattern of signs.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfluid.jaxtools.either import custom_jvp, jnp, lax
 from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics.mmatrix import assemble, inverse, off_diagonal
 from jfluid.numerics.phasors import reciprocal, size_of
@@ -87,7 +86,7 @@ def _first_slab(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> Sl
     return Slab(product(jnp.maximum(explicit, 0), implicit), sums)
 
 
-@jax.custom_jvp
+@custom_jvp
 def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Matrix, Vector]:
     """Y, and 1 − Y1 on the − states, for A = −assemble(links, sums).
 
@@ -100,7 +99,7 @@ def solve(links: Matrix, sums: Vector, net: Float[Array, " states"]) -> tuple[Ma
         size = size_of(state[0].passage)
         left = jnp.where(rising, size, 0).sum()
         if jnp.iscomplexobj(sums):
-            left *= jnp.where(sinking, size, 0).sum()
+            left = left * jnp.where(sinking, size, 0).sum()
         return any_in_batch(left > _NEGLIGIBLE) & (state[1] < _MOST_ITERATIONS)
 
     def double(state: tuple[Slab, Array]) -> tuple[Slab, Array]:

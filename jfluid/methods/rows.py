@@ -17,13 +17,12 @@ Arrays end in the axis of a batch.
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.jaxtools import batch
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import poisson, tiles
 from jfluid.numerics.tiles import Count, Slice, Tiled, Tiling, at, put
@@ -206,7 +205,7 @@ class Forward:
         still = jnp.abs(last - before)[:, 0] * state.number <= atol + rtol * last[:, 0]
         ends = (last[0, 0] > atol) & (last[state.number * self.epoch - 1, 0] <= atol)
         matters = ((last[0] > atol) | (last[0] >= before[0])).any(-1)
-        matters &= np.arange(self.count) < state.tiling.segments
+        matters = matters & (np.arange(self.count) < state.tiling.segments)
         needed = jnp.where(matters, np.arange(1, self.count + 1), 1).max()
         return last, needed * ~(still & ends).all()
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jfluid.jaxtools.compiling import compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.methods import band_moves
 from jfluid.models.bands import Bands
 from jfluid.models.generator import Links, without_diagonal
@@ -93,7 +93,7 @@ def _across(bands: Bands, paths: _Paths, duration: Array) -> _Paths:
     return lax.while_loop(lambda carry: (carry[1] > 0).any(), next_event, carry)[0]
 
 
-@compiled_for_each("paths")
+@compiled(static=["paths"])
 def sample(
     rates: Timeline | Bands | tuple[Links, Float[Array, " states"]],
     buffer: Float[Array, ""],

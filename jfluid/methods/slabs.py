@@ -10,11 +10,10 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jfluid.jaxtools.either import checkpoint, jnp, lax
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.tracing import any_in_batch, nudged
 from jfluid.methods.riccati import Matrix, Slab, Vector, stack
@@ -131,18 +130,18 @@ def build(
         powers = np.arange(groups + 1)
         time = time.sum(1, keepdims=True) * jnp.stack([(h / 2) ** int(p) for p in powers])
 
-    @jax.checkpoint
+    @checkpoint
     def size(state: tuple[Slab, Array], k: Array) -> tuple[tuple[Slab, Array], tuple]:
         is_due = k < doublings
         if is_open is not None:
             through = jnp.where(up[:, None] & up, size_of(state[0].passage), 0).sum()
-            is_due &= ~is_open | (k < 3) | (through > _NEVER)
+            is_due = is_due & (~is_open | (k < 3) | (through > _NEVER))
 
         def double(slab: Slab, time: Array) -> tuple[tuple[Slab, Array], Matrix]:
             doubled, middle = stack(up, slab, slab)
             higher = time if groups == "state" else raised(time, h * jnp.ldexp(1.0, k))
             total = jnp.where(up[:, None], time, higher)
-            total += product(middle, jnp.where(up[:, None], higher, time))
+            total = total + product(middle, jnp.where(up[:, None], higher, time))
             return jax.tree.map(
                 lambda a, b: jnp.where(is_due, a, b), (doubled, total), state
             ), middle
@@ -178,7 +177,7 @@ def read(up: Bool[Array, " states"], span: Range, entering: Vector, x: Array) ->
         middle = product(flow, span.middles[k])
         return jnp.where(up, flow, middle), jnp.where(up, middle, flow)
 
-    @jax.checkpoint
+    @checkpoint
     def size(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
         def descend(flow: Array, below: Array, above: Array, rest: Array) -> tuple[Array, ...]:
             lower, upper = halves(flow, k)

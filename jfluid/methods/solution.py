@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import AnyArray, ByTime, Times
+from jfluid.jaxtools.either import checkpoint, jnp, lax, vmap
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import Record
 
@@ -61,7 +61,7 @@ SIX_DIGITS = Tolerance(1e-6, 1e-18)
 
 def rounded(value: Float[Array, "..."], condition: Float[Array, ""]) -> Estimate:
     """A value whose only error is rounding. Deep in a tail, that of the exponent dominates."""
-    size = jax.lax.stop_gradient(jnp.abs(value))
+    size = lax.stop_gradient(jnp.abs(value))
     depth = jnp.abs(jnp.log(jnp.clip(size, 1e-300, 1.0)))
     error = size * ROUNDOFF * (64 + 4 * (1 + depth) * (4 + condition))
     return Estimate(value, jnp.where(size < jnp.inf, error, 0.0))
@@ -79,9 +79,9 @@ def map_points(function: Callable[[Array, Array], T], x: Points, size: int) -> T
     pairs = jnp.broadcast_to(jnp.arange(len(x))[:, None], x.shape).ravel(), x.ravel()
     chunk = max(1, 2**21 // size)
     if x.size <= chunk:
-        results = jax.vmap(function)(*pairs)
+        results = vmap(function)(*pairs)
     else:
-        results = jax.lax.map(jax.checkpoint(lambda p: function(*p)), pairs, batch_size=chunk)
+        results = lax.map(checkpoint(lambda p: function(*p)), pairs, batch_size=chunk)
     return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
 
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools import batch
 from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Number
+from jfluid.jaxtools.either import at, jnp
 from jfluid.jaxtools.tracing import backend, constant
 from jfluid.models.generator import Links
 from jfluid.numerics.tiles import Slice
@@ -31,7 +31,7 @@ class Uniformized(NamedTuple):
     def _neighbours(self, row: Array) -> Array:
         if self.other is None:
             return row[:, None]
-        return row.at[self.other].get(mode="promise_in_bounds")
+        return at(row)[self.other].get(mode="promise_in_bounds")
 
     def dense(self) -> Float[AnyArray, "states states *batch"]:
         """P itself."""

@@ -5,13 +5,12 @@ the expected number of visits to those states. Stepping the chain counts them cl
 that grows with the time. The resolvent bounds them for any time.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByState
 from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.tracing import as_constant, bucket
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import mmatrix
@@ -21,7 +20,7 @@ NUDGE = 1e-9
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def by_resolvent(rates: Float[Array, "states states"], start: ByState, horizon: float) -> ByState:
     """A bound on the expected visits to each state by the horizon, from the resolvent."""
     killing = jnp.full(len(start), 1 / horizon)
@@ -44,7 +43,7 @@ def by_fraction(birth: ByState, death: ByState, start: ByState, horizon: float) 
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def by_steps(chain: Uniformized, start: ByState, steps: int) -> ByState:
     """The expected visits to each state in so many steps."""
 

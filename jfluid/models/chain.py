@@ -4,12 +4,12 @@ import abc
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import as_constant, backend, is_traced, known, plain
 from jfluid.models.generator import (
@@ -23,7 +23,7 @@ from jfluid.models.generator import (
 )
 from jfluid.numerics import bernstein, mmatrix
 
-_equilibrium = as_constant(compiled(mmatrix.equilibrium))
+_equilibrium = as_constant(compiled(numpy=True)(mmatrix.equilibrium))
 
 
 class Chain(Record):
@@ -208,6 +208,6 @@ class OnOffChain(BirthDeathChain):
 
 
 @as_constant
-@compiled_for_each("n")
+@compiled(static=["n"], numpy=True)
 def _binomial(n: int, on: Float[Array, ""], off: Float[Array, ""]) -> Float[AnyArray, " states"]:
     return bernstein.basis(n + 1, jnp.array(n), on / (on + off), off / (on + off))

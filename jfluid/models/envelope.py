@@ -7,13 +7,12 @@ same kind, so any number of cycles costs no more than one.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByTime, Number
 from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax, vmap
 from jfluid.jaxtools.tracing import as_constant
 from jfluid.models.timeline import BySegment, Clock, Timeline
 
@@ -74,18 +73,18 @@ def _extremes(timeline: Timeline) -> Float[Array, "2 segments"]:
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def after(
     timeline: Timeline, buffer: Number, levels: Float[Array, " 2"], t: ByTime
 ) -> Float[Array, "2 times"]:
     """From the lowest and the highest start."""
-    return jax.vmap(lambda net, level: _path(timeline, net, 0, buffer).at(level, t))(
+    return vmap(lambda net, level: _path(timeline, net, 0, buffer).at(level, t))(
         _extremes(timeline), levels
     )
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def in_the_long_run(timeline: Timeline, buffer: Number, phase: ByTime) -> Float[Array, "2 times"]:
     """At these times of the cycle. A time of inf stands for all of it."""
 
@@ -98,18 +97,18 @@ def in_the_long_run(timeline: Timeline, buffer: Number, phase: ByTime) -> Float[
             phase < np.inf, path.at(first, jnp.where(phase < np.inf, phase, 0)), extreme
         )
 
-    return jax.vmap(one)(_extremes(timeline), jnp.array([-1.0, 1.0]))
+    return vmap(one)(_extremes(timeline), jnp.array([-1.0, 1.0]))
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def arrival(timeline: Timeline, buffer: Number, level: Number, goal: Number) -> tuple[Array, Array]:
     """A time before which the goal is out of reach; and whether it can be reached in any cycle."""
     sign = jnp.where(goal > level, 1.0, -1.0)
     net = (sign * timeline.net()).max(1)
     path = _path(timeline, net, jnp.where(sign > 0, 0, -buffer), np.inf)
     level, goal, clock, lead = sign * level, sign * goal, path.clock, timeline.lead
-    goal -= 1e-13 * jnp.maximum(jnp.abs(goal), jnp.abs(level))
+    goal = goal - 1e-13 * jnp.maximum(jnp.abs(goal), jnp.abs(level))
     shift = path.cycle.shift
 
     def lap(number: Array) -> tuple[Array, Array]:
@@ -120,7 +119,7 @@ def arrival(timeline: Timeline, buffer: Number, level: Number, goal: Number) -> 
         crossing = starts + jnp.maximum(goal - before, 0) / jnp.where(net > 0, net, 1)
         return jnp.where(behind >= goal, crossing, np.inf).min(), behind[lead:].max()
 
-    early, highest = jax.vmap(lap)(jnp.arange(2.0))
+    early, highest = vmap(lap)(jnp.arange(2.0))
     laps = jnp.maximum(1 + jnp.ceil((goal - highest[1]) / jnp.where(shift > 0, shift, 1)), 1)
     late = jnp.minimum(lap(laps)[0], clock.starts[-1] + laps * clock.period)
     earliest = jnp.minimum(early.min(), jnp.where(shift > 0, late, np.inf))

@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
 from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import as_constant, backend, constant, plain
@@ -103,7 +103,7 @@ def periodic(
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def _periodic(durations: Array, generators: Array, payoffs: Reals) -> Periodic:
     """The payoffs ride along as more columns of each exponential."""
     states, count = payoffs.shape[1:]
@@ -112,7 +112,7 @@ def _periodic(durations: Array, generators: Array, payoffs: Reals) -> Periodic:
     rows = jnp.concatenate([generators * durations[:, None, None], columns], 2)
     steps = growth.exponentials(jnp.pad(rows, [(0, 0), (0, count), (0, 0)]), _TAYLOR_ORDER)[0]
     cycle = growth.product_of(steps).matrix[:states]
-    cycle /= cycle[:, :states].sum(1, keepdims=True)
+    cycle = cycle / cycle[:, :states].sum(1, keepdims=True)
     distribution = mmatrix.equilibrium(cycle[:, :states])
     return Periodic(distribution, distribution @ cycle[:, states:] * unit)
 

@@ -3,13 +3,12 @@
 Coefficients lie on the first axis, padded with zeros beyond the degree n.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools import linear
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import at, jnp, lax
 from jfluid.jaxtools.tracing import any_in_batch
 from jfluid.numerics import poisson
 
@@ -46,7 +45,7 @@ def _running_means(fixed: tuple[Array, Array], x: tuple[Array, ...]) -> tuple[Ar
 
     def term(state: tuple) -> tuple:
         k, here, share, kept, value, slope = state
-        after = coefficients.at[k + 1, which].get(mode="clip")
+        after = at(coefficients)[k + 1, which].get(mode="clip")
         value = kept * value + share * (rest * here + y * after)
         slope = kept * slope + share * (after - here)
         new, old = share * jnp.maximum(degree - 1 - k, 0) * y, (k + 1) * rest + 1e-300
@@ -71,8 +70,8 @@ def _pull(
         lower = jnp.exp(jnp.where(k <= n, log_ways + k * log_y + (n - k) * log_rest, -jnp.inf))
         weight = jnp.where(n < 0, k == 0, y * before + rest * lower)
         here, after = (coefficients.at[k + i, which].get(mode="clip") for i in (0, 1))
-        by_y += (
-            degree * (after - here) * (on_value * weight + on_slope * (n + 1) * (before - lower))
+        by_y = by_y + degree * (after - here) * (
+            on_value * weight + on_slope * (n + 1) * (before - lower)
         )
         own = passed_on + weight * (on_value * rest - on_slope * degree)
         row = jnp.zeros(coefficients.shape[1]).at[which].add(own)

@@ -7,12 +7,11 @@ applied by the binary digits of x / h. For a generator nothing is subtracted.
 
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfluid.jaxtools.batch import reversible_in_chunks
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.numerics.phasors import size_of
 from jfluid.numerics.products import WIDE, as_real, product, stored
 from jfluid.numerics.reversal import repeated
@@ -71,7 +70,7 @@ def _action(
         if is_complex:
             power = jnp.hstack([power, jnp.vstack([-power[size:], power[:size]])])
         if stochastic:
-            power /= power.sum(1, keepdims=True)
+            power = power / power.sum(1, keepdims=True)
         digits = jnp.floor(whole * jnp.ldexp(1.0, -k))
         is_due = is_power | (digits > 2 * jnp.floor(digits / 2))
         return jnp.where(is_due, product(power, table), table)

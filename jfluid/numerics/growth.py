@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.numerics.reversal import repeated
 
 _PLACES = 8

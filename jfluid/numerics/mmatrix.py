@@ -8,11 +8,9 @@ LAPACK offers no such thing, and its batched calls can deadlock in JAX 0.10.
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jfluid.jaxtools.either import at, custom_jvp, jnp, lax
 from jfluid.numerics.phasors import reciprocal
 from jfluid.numerics.products import product
 
@@ -57,7 +55,7 @@ def _eliminate_blocks(
     size = math.ceil(n / count)
     extra = count * size - n
     table = jnp.column_stack([jnp.pad(links, (0, extra)), jnp.pad(sums, (0, extra), "edge")])
-    table = table.at[n:, -1].set(1)
+    table = at(table)[n:, -1].set(1)
     columns = jnp.arange(n + extra + 1)
 
     def step(block: Array, table: Array) -> Array:
@@ -73,7 +71,7 @@ def _eliminate_blocks(
     return lax.fori_loop(0, count, step, table)[:n, :n]
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse(links: Inexact[Array, "n n"], sums: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
     """The inverse of `assemble(links, sums)`. The diagonal of `links` is ignored."""
     return (_eliminate if len(sums) <= _MOST_UNBLOCKED else _eliminate_blocks)(links, sums)
@@ -96,7 +94,7 @@ def with_restarts(rates: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return off_diagonal(rates + RESTART * typical_rate(rates) / len(rates))
 
 
-@jax.custom_jvp
+@custom_jvp
 def equilibrium(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The stationary distribution of a chain, or NaN if it has several closed classes."""
     # Row i is the limiting distribution from state i.

@@ -8,16 +8,15 @@ its angle, and a logarithm's is absolute.
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
+
+from jfluid.jaxtools.either import custom_jvp, jnp, lax
 
 _TERMS = 11
 _FACTORS = 256  # of sizes from 0.7 to 2, whose product stays among the floats
 
 
-@jax.custom_jvp
+@custom_jvp
 def cos_and_sin(angle: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """From the Taylor series at half of the angle, which is at most π / 2 after whole turns."""
     turns = angle / (2 * math.pi)
@@ -26,7 +25,7 @@ def cos_and_sin(angle: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[
     for k in reversed(range(_TERMS)):
         cos = 1 / math.factorial(2 * k) - cos * half**2
         sin = 1 / math.factorial(2 * k + 1) - sin * half**2
-    sin *= half
+    sin = sin * half
     return (cos - sin) * (cos + sin), 2 * sin * cos
 
 
@@ -57,7 +56,7 @@ def _scaled(z: Complex[Array, "..."]) -> tuple[Array, Array, Callable[[Callable]
     return z.real * of_unit(float), z.imag * of_unit(float), of_unit
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """1 / z."""
     if not jnp.iscomplexobj(z):
@@ -73,7 +72,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return result, -(tangents[0] * result) * result
 
 
-@jax.custom_jvp
+@custom_jvp
 def log(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """log z, or for a real z, log |z|."""
     if not jnp.iscomplexobj(z):
@@ -94,7 +93,7 @@ def log_of_product(factors: Inexact[Array, " n"]) -> Inexact[Array, ""]:
     return log(scaled.prod(1)).sum() + exponents.sum() * math.log(2)
 
 
-@jax.custom_jvp
+@custom_jvp
 def sqrt(z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """The principal square root."""
     if not jnp.iscomplexobj(z):

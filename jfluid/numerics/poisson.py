@@ -7,10 +7,10 @@ k = 1000, and has no derivative at mean 0. This is the saddle-point form of Load
 import bisect
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from jfluid.jaxtools.either import custom_jvp, jnp
 
 _SERIES_FROM = 16
 _FACTORIALS = np.array([math.factorial(k) for k in range(_SERIES_FROM)], float)
@@ -41,7 +41,7 @@ def _deviance(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array,
     return jnp.where(jnp.abs(v) < 0.25, near, far)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _pmf(k: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
     large = _at_own_mean(k) * jnp.exp(-_deviance(k, mean))
     return jnp.where(k < 0, 0.0, jnp.where(k < _SERIES_FROM, _by_definition(k, mean), large))

@@ -1,10 +1,9 @@
 """Matrix products for large batches of small matrices."""
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jfluid.jaxtools import linear
+from jfluid.jaxtools.either import custom_jvp, is_on_numpy, jnp, lax
 
 # The most terms that are quicker written out than in XLA's own product.
 _TINY, _TINY_COMPLEX, _TINY_IF_WIDE = 5, 8, 12
@@ -12,7 +11,7 @@ WIDE = 8
 """Products are quickest when the columns are a multiple of this, which fills the registers."""
 
 
-@jax.custom_jvp
+@custom_jvp
 def _written_out(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     return sum((a[:, k, None] * b[k] for k in range(1, a.shape[1])), a[:, :1] * b[0])
 
@@ -33,9 +32,11 @@ def _written_out_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return result, linear.apply(_tangent, _cotangent, primals, tangents, [result])[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def stored(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """The same array. XLA would compute each entry again at each use, but never repeats a sum."""
+    if is_on_numpy():
+        return a
     return jnp.pad(a[None], [(0, 1)] + [(0, 0)] * a.ndim).sum(0)
 
 
@@ -56,10 +57,12 @@ def as_real(a: Complex[Array, "m k"]) -> Float[Array, "2*m 2*k"]:
 
 def product(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
     """a @ b. XLA is slow on batches of tiny matrices, and several times slower on complex ones."""
+    if is_on_numpy():
+        return a @ b
     kinds, (terms, columns) = (jnp.iscomplexobj(a), jnp.iscomplexobj(b)), b.shape
     if terms <= (_TINY_COMPLEX if any(kinds) else _TINY_IF_WIDE if columns % WIDE == 0 else _TINY):
         return _written_out(*(c.astype(jnp.result_type(a, b)) for c in (a, b)))
     if all(kinds):
         real = as_real(a) @ jnp.vstack([b.real, b.imag])
-        return jax.lax.complex(real[: len(a)], real[len(a) :])
+        return lax.complex(real[: len(a)], real[len(a) :])
     return a @ b

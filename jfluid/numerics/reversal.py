@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PyTree
 
 from jfluid.jaxtools import linear
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.tracing import most_in_batch
 from jfluid.numerics.tiles import Count, at, put
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import Flags
 from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.manual import varying_like
-from jfluid.jaxtools.tracing import change_of
+from jfluid.jaxtools.tracing import change_of, constant, constants, plain
 
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
 
@@ -33,7 +33,7 @@ class _Search(NamedTuple):
     is_open: Array
 
 
-@compiled
+@compiled(numpy=True)
 def _advance(search: _Search, value: Array, low: Array, rtol: float) -> _Search:
     x, (last, last_value, slope) = search.trial, search.before
     # Between trials that are very close, a difference would be mostly noise.
@@ -76,18 +76,26 @@ def first_crossing(
     """
 
     def step(search: _Search) -> _Search:
-        return _advance(search, lax.stop_gradient(f(search.trial)), low, rtol)
+        return _advance(search, constant(f(search.trial)), low, rtol)
 
-    unknown, is_open = jnp.full_like(guess, jnp.inf), jnp.broadcast_to(wanted, guess.shape)
-    before = lax.stop_gradient(jnp.stack([low, at_low, unknown * jnp.nan]))
-    moves, steps = jnp.stack([unknown] * 2), jnp.zeros_like(guess)
-    search = _Search(low, unknown, guess, moves, before, steps, is_open)
+    xp = np if on_host else jnp
+    low, guess, at_low = constants((low, guess, at_low))
+    unknown = xp.full_like(guess, np.inf)
+    search = _Search(
+        low=low,
+        high=unknown,
+        trial=guess,
+        moves=xp.stack([unknown, unknown]),
+        before=xp.stack([low, at_low, xp.full_like(guess, np.nan)]),
+        steps=xp.zeros_like(guess),
+        is_open=xp.broadcast_to(wanted, guess.shape),
+    )
     if not on_host:
         search = varying_like(search)
         return lax.while_loop(lambda search: search.is_open.any(), step, search).high
-    while search.is_open.any():
+    while np.any(plain(search.is_open)):
         search = step(search)
-    return search.high
+    return plain(search.high)
 
 
 def follow(f: Function, fixed: Function, root: Float[Array, "*b"]) -> Float[Array, "*b"]:
@@ -99,5 +107,5 @@ def follow(f: Function, fixed: Function, root: Float[Array, "*b"]) -> Float[Arra
     root = lax.stop_gradient(root)
     slope = lax.stop_gradient(jax.jvp(fixed, (root,), (jnp.ones_like(root),))[1])
     for _ in range(2):
-        root -= change_of(f(root) / jnp.where(slope == 0, 1.0, slope))
+        root = root - change_of(f(root) / jnp.where(slope == 0, 1.0, slope))
     return root

@@ -15,12 +15,11 @@ second pass adds what entered each tile. Nothing is subtracted.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import jnp, lax
 
 T = TypeVar("T")
 Count: TypeAlias = Int[AnyArray, ""]
@@ -178,7 +177,7 @@ def solve(
 
     start = state, scratch, jnp.zeros_like(runs.ratio)
     state, scratch, added = lax.fori_loop(0, runs.length, from_zero, start)
-    added *= jnp.where(up, ratio(runs.length - 1), 1) if transposed else 1
+    added = added * (jnp.where(up, ratio(runs.length - 1), 1) if transposed else 1)
     partial = jnp.where(runs.first < n, at(runs.powers, lax.rem(n, runs.length)), 1)
     decay = jnp.where(runs.first + runs.length <= n, runs.whole, partial)
     entering, leaving = _across(up, decay, added, ends, runs.is_cpu)

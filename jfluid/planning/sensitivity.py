@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jfluid.jaxtools.arrays import Numbers
+from jfluid.jaxtools.tracing import backend, on_device, plain
 from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue, require_queue
 from jfluid.models.start import as_points
+from jfluid.support import progress
 from jfluid.support.limits import MAX_SENSITIVITIES
 
 T = TypeVar("T")
@@ -68,19 +69,23 @@ def sensitivity(
     return elasticities if elasticity else slopes
 
 
+@progress.waiting("Differentiating")
 def derivatives(f: Callable[[T], Array], parameters: T) -> tuple[Array, T, T]:
     """f, its Jacobian, and its elasticities."""
     value, pull_back = jax.vjp(f, parameters)
     # Row by row, so that every shape of x shares one compiled backward pass.
     number = np.arange(value.size).reshape(value.shape)
-    rows = [pull_back(jnp.asarray(number == i, float))[0] for i in range(value.size)]
+    rows = [pull_back(np.asarray(number == i, float))[0] for i in range(value.size)]
+    xp = backend(value, rows, parameters)
 
     def stacked(parameter: Array, *slopes: Array) -> Array:
-        return jnp.stack(slopes).reshape(value.shape + parameter.shape)
+        return xp.stack(slopes).reshape(value.shape + parameter.shape)
 
     def relative(parameter: Array, slopes: Array) -> Array:
-        divisor = jnp.where(value == 0, 1, value).reshape(value.shape + (1,) * parameter.ndim)
-        return slopes * jnp.where(jnp.isinf(parameter), 0, parameter) / divisor
+        divisor = xp.where(plain(value) == 0, 1, value).reshape(value.shape + (1,) * parameter.ndim)
+        with np.errstate(all="ignore"):
+            return slopes * xp.where(xp.isinf(parameter), 0, parameter) / divisor
 
     jacobian = jax.tree.map(stacked, parameters, *rows)
-    return value, jacobian, jax.tree.map(relative, parameters, jacobian)
+    elasticities = jax.tree.map(relative, parameters, jacobian)
+    return value, *jax.tree.map(on_device, (jacobian, elasticities))

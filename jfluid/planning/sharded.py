@@ -1,6 +1,7 @@
 """One function on many points: compiled once, in chunks, on every device of every host."""
 
 import functools
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -12,7 +13,10 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
+from jfluid.jaxtools.executables import COMPILING, no_garbage_collection
+from jfluid.jaxtools.programs import Program, Recipe, program_of, tier_for
 from jfluid.jaxtools.tracing import bucket
+from jfluid.support import progress
 from jfluid.support.limits import MAX_BYTES
 
 Rows = Float[np.ndarray, "points results"]
@@ -21,6 +25,7 @@ _CPU_BYTES = 2**29  # for each chunk, since a CPU does not say how much memory i
 _DEVICE_SHARE = 1 / 4  # of a GPU's memory; the estimate of a chunk's is rough
 _LIVE_COPIES = 8  # of a function's largest array
 _MOST_POINTS = {"cpu": 2**10}  # past this, a CPU's caches no longer hold a chunk
+_TYPICAL_SECONDS = 3e-3  # for a point; if f is much slower, its code is optimised along the way
 _FEWEST_CHUNKS = 8  # so that progress shows, and a checkpoint saves something
 
 
@@ -57,9 +62,10 @@ class Sharded:
         share = bucket(-(-points // (len(devices) * max(_FEWEST_CHUNKS, 2 * threads()))))
         most = _MOST_POINTS.get(devices[0].platform, 2**16)
         self.chunk = len(devices) * max(1, min(fitting, share, most))
+        self._points = points
 
     @functools.cached_property
-    def _run(self) -> Callable[..., Array]:
+    def _program(self) -> tuple[Program, Recipe]:
         def row(_: Array, *point: Array) -> Array:
             leaves = jaxpr_as_fun(self._trace.jaxpr)(*point)
             return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
@@ -73,16 +79,22 @@ class Sharded:
             jax.ShapeDtypeStruct((self.chunk,), t, sharding=self._split)
             for t in (float, *self._types)
         ]
-        lowered = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec())).lower(*shapes)
-        return lowered.compile()
+        gathered = jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
+        with progress.waiting(COMPILING, compiles=True), no_garbage_collection():
+            lowered = gathered.lower(*shapes)
+        # Hosts work in step, so none may stop to compile again.
+        seconds = _TYPICAL_SECONDS * self._points if jax.process_count() == 1 else math.inf
+        return program_of(lowered), Recipe(lambda *_: lowered, tier_for(seconds))
 
     def job(self, count: int, coordinates: list[np.ndarray]) -> Callable[[], Rows]:
         """What gives the rows of at most a chunk of points, in any thread and on every host."""
-        run, columns = self._run, (np.resize(c, self.chunk) for c in (np.zeros(1), *coordinates))
+        program, recipe = self._program
+        columns = (np.resize(c, self.chunk) for c in (np.zeros(1), *coordinates))
         inputs = [
             jax.make_array_from_callback(c.shape, self._split, c.__getitem__) for c in columns
         ]
-        return lambda: np.asarray(run(*inputs).addressable_data(0))[:count]
+        program.prepared(recipe, inputs)  # in this thread, which the user can interrupt
+        return lambda: np.asarray(program.run(recipe, inputs).addressable_data(0))[:count]
 
 
 def from_first_host(value: np.ndarray) -> np.ndarray:

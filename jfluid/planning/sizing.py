@@ -5,9 +5,7 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jfluid.jaxtools.arrays import Flags, Number, Numbers
@@ -19,6 +17,7 @@ from jfluid.jaxtools.tracing import (
     is_traced,
     is_tracing,
     known,
+    on_device,
     plain,
     possibly,
     surely,
@@ -34,6 +33,7 @@ from jfluid.models.source import AnySource, check
 from jfluid.models.system import System, as_finite
 from jfluid.numerics import roots
 from jfluid.planning.measures import Measure, measure_of
+from jfluid.support import progress
 from jfluid.support.limits import MAX_STATES
 
 Design = Callable[[PyTree, Number], tuple[FluidQueue, Number]]
@@ -44,6 +44,7 @@ _GRID_MARGIN = 1e-4
 _ABOVE_THE_MEAN, _ABOVE_THE_MEAN_ON_A_GRID = 1 + 1e-12, 1 + 5e-4
 
 
+@progress.waiting("Sizing the buffer")
 def size_buffer(
     queue: FluidQueue,
     target: Numbers,
@@ -76,12 +77,12 @@ def size_buffer(
     if t is None:
         valid &= _require_reachable(queue, target, measure)
     if measure == "overflow":
-        least = goal.law(queue, np.inf).isf(target)
-        return poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0))
+        least = plain(goal.law(queue, np.inf).isf(target))
+        return on_device(poison(least * (1 + _margin(goal, queue)), queue, valid & (target > 0)))
 
     system = system_of(queue)
     scale, is_plain = _usual_size(system, t), not (system.is_scheduled or system.has_bands)
-    jumps = goal.t * system.net() if is_plain and t is not None else jnp.zeros(1)
+    jumps = plain(goal.t) * system.net() if is_plain and t is not None else np.zeros(1)
     # A content of 0 is reached at once, and a buffer must lie above the thresholds.
     floor = _last_threshold(system) * goal.is_share
     is_open = measure == "passage" or system.has_bands
@@ -91,9 +92,10 @@ def size_buffer(
         search = low, low + scale
         return _least(goal, lambda queue, b: (queue, b), queue, target, search, jumps, floor)
 
-    return poison(_each(one, target), queue, valid)
+    return on_device(poison(_each(one, target), queue, valid))
 
 
+@progress.waiting("Sizing the capacity")
 def size_capacity(
     source: AnySource | Changing,
     buffer: ArrayLike,
@@ -126,14 +128,15 @@ def size_capacity(
     rates = system.timeline().rates if system.is_scheduled else as_finite(system.source).rates()
     rates = system.bands().rates if system.has_bands else rates
     peak = constant(rates).max() + 1e-300
-    mean = system.mean_input() if t is None else jnp.zeros(())
+    mean = system.mean_input() if t is None else np.zeros(())
     above = _ABOVE_THE_MEAN_ON_A_GRID if system.is_scheduled else _ABOVE_THE_MEAN
     unlimited = visible(buffer) == np.inf
-    size = jnp.where(unlimited, 1.0 + _last_threshold(system), buffer)
+    stand_in = 1.0 + _last_threshold(system)
+    size = backend(buffer, stand_in).where(unlimited, stand_in, buffer)
     if measure == "passage":  # a content of 0 is reached at once
-        size += constant(1e-12 * peak * goal.t * (size == 0))
+        size = size + constant(1e-12 * peak * plain(goal.t) * (size == 0))
     jumps = rates if t is None else rates - size / _positive(goal.t, 1.0)
-    jumps = jnp.zeros(1) if system.is_scheduled else jnp.ravel(jumps)
+    jumps = np.zeros(1) if system.is_scheduled else jumps.ravel()
 
     def design(inputs: tuple[FluidQueue, Number], capacity: Number) -> tuple[FluidQueue, Number]:
         return with_numbers(inputs[0], capacity=capacity), inputs[1]
@@ -142,13 +145,14 @@ def size_capacity(
         # No buffer loses less than the share of the input that the capacity cannot carry.
         at_low = mean * (1 - target) if measure == "loss" else mean * above
         low = constant(at_low)
-        guess = low + jnp.where(peak > low, (peak - low) / 4, peak)
+        guess = low + backend(peak, low).where(peak > low, (peak - low) / 4, peak)
         least = _least(goal, design, (queue, size), target, (low, guess), jumps, at_low)
-        return jnp.where(unlimited, mean * (1 + _MARGIN), least)
+        return backend(unlimited, mean, least).where(unlimited, mean * (1 + _MARGIN), least)
 
-    return poison(_each(one, target), queue, valid)
+    return on_device(poison(_each(one, target), queue, valid))
 
 
+@progress.waiting("Counting the sources that fit")
 def max_sources(
     source: OnOff,
     capacity: ArrayLike,
@@ -226,7 +230,7 @@ def _usual_size(system: System, t: Number | None) -> Number:
     if system.variance is None:
         return speed / (exits + pace) + 1e-300
     noise = constant(system.variance).max()
-    return speed * (exits > 0) / (exits + pace) + noise / (speed + jnp.sqrt(noise * pace) + 1e-300)
+    return speed * (exits > 0) / (exits + pace) + noise / (speed + (noise * pace) ** 0.5 + 1e-300)
 
 
 def _last_threshold(system: System) -> Number:
@@ -235,7 +239,7 @@ def _last_threshold(system: System) -> Number:
 
 
 def _positive(t: Number | None, otherwise: float) -> Number:
-    return otherwise if t is None else jnp.where(t > 0, t, otherwise)
+    return otherwise if t is None else backend(t).where(visible(t) > 0, t, otherwise)
 
 
 def _margin(goal: Measure, queue: FluidQueue) -> float:
@@ -249,7 +253,8 @@ def _each(one: Callable[[Number], Number], target: Array) -> Array:
         return one(target)
     if is_tracing() or known(target) is None:
         return jax.vmap(one)(target.ravel()).reshape(target.shape)
-    return jnp.array([one(p) for p in target.ravel()]).reshape(target.shape)
+    sizes = [one(p) for p in target.ravel()]
+    return backend(sizes).array(sizes).reshape(target.shape)
 
 
 def _least(
@@ -268,7 +273,7 @@ def _least(
     """
     fixed, aim = constants((inputs, target))
     fixed_goal = goal.without_derivatives()
-    low, guess = (jnp.asarray(constant(bound), float) for bound in search)
+    low, guess = map(constant, search)
 
     def excess(
         size: Number, goal: Measure = fixed_goal, inputs: PyTree = fixed, p: Number = aim
@@ -277,7 +282,8 @@ def _least(
         is_too_close_to_call = constant(error) > abs(constant(value) - aim) + 1e-3 * aim
         if surely(is_too_close_to_call):
             value = goal.unchecked(*design(inputs, size), is_trial=False).value
-        return jnp.log(jnp.maximum(value, 1e-300) / p)
+        xp = backend(value, p)
+        return xp.log(xp.maximum(value, 1e-300) / p)
 
     margin = _margin(goal, design(inputs, guess)[0])
     on_host = not is_tracing() and not is_hidden(fixed, aim, fixed_goal.t, fixed_goal.initial)
@@ -286,14 +292,16 @@ def _least(
     root = roots.first_crossing(excess, low, guess, at_start, margin / 2, ~is_enough, on_host)
     if on_host and not is_enough and root == np.inf:
         raise ValueError(f"Nothing meets the target {aim:g}: the {goal.name} never falls that far.")
-    size = lax.stop_gradient(jnp.where(is_enough | (root == jnp.inf), guess, root))
-    achieved = fixed_goal(*design(fixed, size * (1 + margin)))  # warns or is NaN, if it is in doubt
+    size = constant(backend(is_enough, root).where(is_enough | (root == np.inf), guess, root))
+    # This warns, or is NaN, if the measure is in doubt there.
+    achieved = plain(fixed_goal(*design(fixed, size * (1 + margin))))
 
     result = size
     if is_traced(inputs, target, goal.t, goal.initial) or not on_host:
         result = roots.follow(lambda size: excess(size, goal, inputs, target), excess, size)
-    nearest = jnp.asarray(jumps)[jnp.argmin(jnp.abs(jumps - size))]
-    result = jnp.where(jnp.abs(nearest - size) <= margin * size, nearest, result)
-    is_sound = is_enough | ((root < jnp.inf) & (achieved == achieved))
-    result = jnp.where(is_enough, at_low, result) * (1 + margin)
+    xp = backend(result, jumps, at_low, is_enough)
+    nearest = xp.asarray(jumps)[xp.argmin(abs(jumps - size))]
+    result = xp.where(abs(nearest - size) <= margin * size, nearest, result)
+    is_sound = is_enough | ((root < np.inf) & (achieved == achieved))
+    result = xp.where(is_enough, at_low, result) * (1 + margin)
     return poison(result, inputs, is_sound & (aim > 0) & (aim <= 1))

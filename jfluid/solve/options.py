@@ -68,7 +68,8 @@ class Transform(_WithLevels):
     Args:
         max_levels: As for `Doubling`.
         retry_seconds: Where one form of the transform misses the tolerance, others may be tried
-            for about this long. Pass `math.inf` to try them all.
+            for about this long, by an estimate of their work that leaves out compiling. Pass
+            `math.inf` to try them all.
 
     Example:
         >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)

@@ -1,7 +1,6 @@
 """The one loop that runs a plan: ask, compare with the tolerance, and go on where that missed."""
 
 import dataclasses
-import time
 from typing import NamedTuple
 
 import jax
@@ -25,6 +24,7 @@ from jfluid.jaxtools.tracing import (
 )
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Solution, Tolerance
+from jfluid.solve import costs
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Method, Transform
@@ -51,7 +51,7 @@ class Query(NamedTuple):
 class Log:
     """What the loop did for one query, on all the cuts of an infinite chain."""
 
-    spare_seconds: float
+    spare_seconds: float  # of estimated work, for retries
     asked: list[tuple[Step, Times]] = dataclasses.field(default_factory=list)
     put_off: list[tuple[Step, float]] = dataclasses.field(default_factory=list)
 
@@ -119,10 +119,12 @@ class Run(Record):
                     log.put_off.append((step, cost))
                     continue
                 seconds = np.full(len(times), log.spare_seconds / times.sum())
-            began, job = time.monotonic(), Job(times, self.tolerance, step.size, least)
-            with progress.waiting(f"Solving by {step.solver.name}", cost) as finish:
-                estimate, floor = finish(self._take(index, job, query, wanted, seconds, log))
-            log.spare_seconds -= (time.monotonic() - began) * step.is_retry
+            job = Job(times, self.tolerance, step.size, least)
+            with progress.waiting(f"Solving by {step.solver.name}", cost):
+                estimate, floor = self._take(index, job, query, wanted, seconds, log)
+            if step.is_retry and cost:
+                unmended = times & self._missed(estimate, floor, query)
+                log.spare_seconds -= cost + self._seconds_in_vain(index, unmended, seconds)
             log.asked.append((step, times))
             best, last = _merged(best, estimate, times, step.is_retry), step
         assert best is not None
@@ -164,6 +166,16 @@ class Run(Record):
                 np.where(times, seconds, 0)
             )
         )
+
+    def _seconds_in_vain(self, index: int, missed: Times, allowed: ByTime) -> float:
+        """About what a step has spent at the times that it missed, where it went on iterating.
+
+        This is an estimate of work. A clock would make the answer depend on the machine's load.
+        """
+        if is_hidden(missed) or not self.plan.steps[index].solver.iterates:
+            return 0.0
+        each = np.minimum(costs.ROUGH_BLOCKS * self.plan.seconds[index], allowed)
+        return float(each[missed].sum())
 
     def _take(
         self, index: int, job: Job, query: Query, wanted: Times, seconds: ByTime, log: Log
@@ -247,8 +259,8 @@ def start(facts: Facts, plan: Plan) -> Run:
         gated = dataclasses.replace(facts, problem=gate(needed, facts.problem))
         is_now = not is_hidden(seconds, times) and not step.solver.iterates
         cost = float(np.where(times, seconds, 0).max()) if is_now else 0.0
-        with progress.waiting(f"Solving by {step.solver.name}", cost) as finish:
-            ready.append(finish(only_if(needed, lambda: _build(gated, step, job))))  # noqa: B023
+        with progress.waiting(f"Solving by {step.solver.name}", cost):
+            ready.append(only_if(needed, lambda: _build(gated, step, job)))  # noqa: B023
     least = np.float64(facts.least)
     return Run(facts.problem, plan, tuple(ready), least, facts.method, facts.tolerance)
 

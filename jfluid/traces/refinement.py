@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import Reals
+from jfluid.jaxtools.compiling import compiled
 from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
@@ -50,6 +51,7 @@ def _targets(values: Amounts) -> _Targets:
     return _Targets(*map(np.array, zip(*rows, strict=True)))
 
 
+@compiled
 def _adjusted(change: Float[Array, " parameters"], first: Counted) -> tuple[Array, Array, Array]:
     """The transition rates, the stationary distribution, and input rates with a mean of 1."""
     each, leaving, scale = change[: STATES**2], change[STATES**2 : -STATES], change[-STATES:]
@@ -72,7 +74,7 @@ def _mismatch(change: Array, first: Counted, targets: _Targets) -> Float[Array, 
     return (targets.weights * jnp.sqrt(misses**2 + 0.05**2)).sum() / targets.weights.sum()
 
 
-@jax.jit
+@compiled
 @jax.value_and_grad
 def _objective(change: Array, first: Counted, targets: _Targets) -> Float[Array, ""]:
     return _mismatch(change, first, targets) + _PRIOR * change @ change
@@ -135,7 +137,7 @@ def fit(trace: Amounts, dt: float, refine: bool) -> tuple[Source, str]:
     window, first = _first_model(values, targets)
     before, after = _held_out(values, window) if refine else (np.nan, np.nan)
     change = _refine(first, targets) if after < before else _UNCHANGED
-    jumps, _, rates = map(np.asarray, jax.jit(_adjusted)(change, first))
+    jumps, _, rates = map(np.asarray, _adjusted(change, first))
     source = Source(jumps[np.ix_(first.used, first.used)] / dt, mean * rates[first.used])
     note = f"The model has {first.used.sum()} states"
     note += f", with a slow average over {window} intervals." if window > 1 else "."

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.compiling import compiled
 from jfluid.models import checks
 from jfluid.traces.measured import paired
 from jfluid.traces.reading import Readable, as_trace
@@ -21,7 +22,7 @@ def contents(amounts: Float[np.ndarray, "*b n"], drained: float) -> Float[np.nda
     return free - np.minimum(np.minimum.accumulate(free, axis=-1), 0)
 
 
-@jax.jit
+@compiled
 def limited(net: Float[Array, "n *b"], buffer: ArrayLike) -> Float[Array, "n *b"]:
     """The content of a buffer that starts empty."""
 
@@ -31,7 +32,7 @@ def limited(net: Float[Array, "n *b"], buffer: ArrayLike) -> Float[Array, "n *b"
     return jax.lax.scan(step, jnp.zeros(net.shape[1:]), net)[1]
 
 
-@jax.jit
+@compiled
 def flows(
     amounts: Float[AnyArray, "n *b"], drained: ArrayLike, buffer: ArrayLike, level: ArrayLike = 0.0
 ) -> list[Float[Array, "*b"]]:

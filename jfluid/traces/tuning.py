@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
+from jfluid.jaxtools.compiling import compiled
 from jfluid.traces import replay
 from jfluid.traces.layers import Labels, Layered, generators_of, means_by
 from jfluid.traces.measured import Measured, Series
@@ -63,7 +64,7 @@ def _trials(net: Series, stores: np.ndarray | None) -> _Trials:
     return _Trials(drains, np.outer(levels, _SHARES), False)
 
 
-@jax.jit
+@compiled
 def _walk(
     steps: Float[Array, "segments inner inner"], segment: Array, uniform: Array, first: Array
 ) -> Int[Array, "looks paths"]:

@@ -7,12 +7,11 @@ where d_i is the net rate after jump i and the E_i are unit exponentials. Cherno
 and a sum over m bound the chance of that, which is the largest entry of the triangle above r.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfluid.jaxtools.compiling import compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.tracing import as_constant, bucket
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import poisson
@@ -21,7 +20,7 @@ _TILTS = np.array([0.9, 0.7, 0.45, 0.2])  # Chernoff's parameter, as shares of i
 
 
 @as_constant
-@compiled_for_each("epochs")
+@compiled(static=["epochs"], numpy=True)
 def exceedances(
     chain: Uniformized,
     start: Float[Array, " states"],

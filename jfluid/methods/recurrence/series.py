@@ -4,16 +4,15 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Flags, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import at, jnp, lax
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import Record, static
-from jfluid.jaxtools.tracing import as_constant, when
+from jfluid.jaxtools.tracing import as_constant, backend, constant, when
 from jfluid.methods.recurrence import theorem1
 from jfluid.methods.recurrence.triangles import edges_of
 from jfluid.methods.row_sums import COPIES
@@ -24,7 +23,8 @@ from jfluid.models.generator import Links
 from jfluid.numerics import bernstein, poisson
 from jfluid.support.limits import MAX_CELLS, require_memory
 
-_SHORT = 4e6  # cells, which take some hundredths of a second
+_CELL_SECONDS = 3e-9  # in optimised code
+_MOST_DIRECT = 2e6  # cells, which take NumPy a third of the time that compiling would
 _REMEDY = "Ask for fewer or shorter times or a looser tolerance, or use Transform()."
 
 
@@ -75,12 +75,20 @@ def require_work(states: int, widths: Int[np.ndarray, " epochs"], epoch: int, ro
         )
 
 
+def _cells(setup: Setup) -> int:
+    return len(setup.kept) * setup.room.area * setup.room.cells
+
+
 def _is_short(setup: Setup, *_: object, **__: object) -> bool:
-    return len(setup.kept) * setup.room.area * setup.room.cells <= _SHORT
+    return _cells(setup) <= _MOST_DIRECT and not setup.room.drops
+
+
+def _seconds(setup: Setup, *_: object, **__: object) -> float:
+    return _CELL_SECONDS * _cells(setup)
 
 
 @as_constant
-@compiled_for_each("by_state", is_short=_is_short)
+@compiled(static=["by_state"], numpy=_is_short, seconds=_seconds)
 def _run(setup: Setup, complement: Flags, by_state: bool = False) -> Polynomials:
     (links, net, start, t), count, cells = setup.inputs, setup.triangles, setup.room.cells
     states, sums = len(net), len(t) * (len(net) if by_state else 1)
@@ -108,14 +116,14 @@ def _run(setup: Setup, complement: Flags, by_state: bool = False) -> Polynomials
     return Polynomials(*total[:2], edges, t, total.mass, truncation, rounding)
 
 
-@compiled
+@compiled(numpy=True)
 def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, Estimate]:
     """The tabulated function and the size of its slope, on (times, points, groups)."""
     _, times, groups, count = table.coefficients.shape
     ends, x = table.t[:, None] * table.edges, x[..., None]
     j = (ends[:, None, 1:] <= x).sum(2, keepdims=True)
     inside, j = (j < count) & (x >= 0), jnp.minimum(j, count - 1)
-    low, high = (jnp.take_along_axis(ends[..., None], j + i, 1, mode="clip") for i in (0, 1))
+    low, high = (at(ends)[np.arange(times)[:, None, None], j + i].get("clip") for i in (0, 1))
     width, n = jnp.where(inside, high - low, 1.0), table.degree[j]
     y, rest = jnp.where(inside, (x - low) / width, 0.0), jnp.where(inside, (high - x) / width, 1.0)
     which = count * np.arange(times * groups).reshape(times, 1, groups) + j
@@ -133,12 +141,22 @@ def _evaluate(table: Polynomials, x: Points, beyond: float) -> tuple[Estimate, E
     return Estimate(value, error + placing), Estimate(slope, inside * n / width * noise)
 
 
-@compiled
+@compiled(numpy=True)
 def _total(estimate: Estimate) -> Estimate:
     return Estimate(estimate.value[..., 0], estimate.error[..., 0])
 
 
-@compiled_for_each("order")
+@compiled(static=["states"], numpy=True)
+def _on_all_states(
+    estimate: Estimate, kept: Int[Array, " kept"], dropped: Number, states: int
+) -> Estimate:
+    """A state that was pruned gets 0, with the error of the pruning."""
+    zeros = jnp.zeros((*estimate.value.shape[:-1], states))
+    value = at(zeros)[..., kept].set(estimate.value)
+    return Estimate(value, at(zeros + dropped)[..., kept].set(estimate.error))
+
+
+@compiled(static=["order"], numpy=True)
 def _moment(table: Polynomials, order: int) -> Estimate:
     """∫ k x^(k−1) P(Q > x) dx, with x = t (low + width y) in each triangle."""
     low, width = table.edges[:-1], jnp.diff(table.edges)
@@ -171,16 +189,16 @@ class Summed(Solution):
 
     def pdf(self, x: Points) -> Estimate:
         sf, density = _evaluate(self.table, x, 0.0)
-        left_tail = sf.value > 0.999  # differences of numbers near 1 have lost their digits
+        left_tail = constant(sf.value) > 0.999  # differences of numbers near 1 have lost digits
         other = when(left_tail, lambda: self._complement(x)[1], density)
-        return _total(jax.tree.map(lambda a, b: jnp.where(left_tail, a, b), other, density))
+        where = backend(left_tail, other, density).where
+        return _total(jax.tree.map(lambda a, b: where(left_tail, a, b), other, density))
 
     def joint_sf(self, x: Points) -> Estimate:
         table = _run(self.setup, np.False_, by_state=True)
-        value, error = _evaluate(table, x, 0.0)[0]
-        zeros = jnp.zeros((*x.shape, self.setup.states))
-        error = (zeros + self.setup.dropped).at[..., self.setup.kept].set(error)
-        return Estimate(zeros.at[..., self.setup.kept].set(value), error)
+        estimate = _evaluate(table, x, 0.0)[0]
+        setup = self.setup
+        return _on_all_states(estimate, setup.kept, setup.dropped, setup.states)
 
     def moment(self, order: int) -> Estimate:
         return _moment(self.table, order)

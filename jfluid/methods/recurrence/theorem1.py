@@ -15,13 +15,13 @@ triangle, raised by one degree at every row. Every operation is a convex combina
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import ByState, ByTime
+from jfluid.jaxtools.either import is_on_numpy, jnp, lax
 from jfluid.methods import row_sums
+from jfluid.methods.recurrence import direct
 from jfluid.methods.rows import Extent, Result, Room, Triangles
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import bernstein, poisson
@@ -40,7 +40,8 @@ def summed(
 ) -> Sum:
     """The sum of `extent.rows` rows, for the means λt."""
     n = np.arange(room.cells)[:, None]
-    result = row_sums.solve(chain, model, start, means, extent, room)
+    solve = direct.solve if is_on_numpy() else row_sums.solve
+    result = solve(chain, model, start, means, extent, room)
     weights = jnp.where(n < extent.rows, poisson.pmf(n, means), 0)
     if extent.settle is not None:
         result = _with_settled_rows(result, weights, extent.rows, room.by_state)
@@ -49,7 +50,7 @@ def summed(
     if room.drops:
         # Once a triangle is dropped, its P(Q <= x) is the whole of the remaining mass.
         rest = extent.complement * (weights[:, :, None] * (n >= counts)[:, None]).sum(0)
-        coefficients += (rest * (n < counts)[:, None])[:, :, None]
+        coefficients = coefficients + (rest * (n < counts)[:, None])[:, :, None]
     mass = jnp.ones((len(means), 1))
     if room.by_state:
         mass = weights.T @ lax.scan(lambda y, _: (chain.step(y), y), start, length=room.cells)[1]
@@ -63,7 +64,7 @@ def _with_settled_rows(result: Result, weights: Array, last: Array, by_state: bo
 
     def add(sums: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         (n, weight), raised = term, bernstein.elevate(sums, term[0])
-        raised += (weight[:, None, None] * row[:, None]).reshape(sums.shape)
+        raised = raised + (weight[:, None, None] * row[:, None]).reshape(sums.shape)
         return jnp.where((n >= first) & (n < last) & is_live, raised, sums), None
 
     sums = lax.scan(add, result.sums, (jnp.arange(len(weights)), weights))[0]

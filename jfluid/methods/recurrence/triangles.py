@@ -1,16 +1,14 @@
 """The edges of Theorem 1's triangles, which are 0 and the positive net rates."""
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import custom_jvp, jnp, lax
 
 _PARTING = 1e-10
 
 
-@jax.custom_jvp
+@custom_jvp
 def _part_ties(net: Float[AnyArray, " states"]) -> Float[AnyArray, " states"]:
     """The net rates. Under differentiation, tied positive ones are parted slightly, downward.
 

@@ -9,13 +9,12 @@ little, and a few wide cells keep the digits of a long tail.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfluid.jaxtools import batch
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.either import jnp, lax, searchsorted
 
 TERMS = 4
 """In each cell: the Legendre polynomials up to the cubic, orthonormal on [0, 1]."""
@@ -83,6 +82,13 @@ def polynomials(y: Float[AnyArray, "*b"]) -> Float[Array, "terms *b"]:
     return jnp.stack([scale * p for scale, p in zip(RIGHT, plain, strict=True)])
 
 
+def derivatives(y: Float[AnyArray, "*b"]) -> Float[Array, "terms *b"]:
+    """Those of `polynomials`, by y."""
+    z = 2 * y - 1
+    by_z = [jnp.zeros_like(z), jnp.ones_like(z), 3 * z, (15 * z * z - 3) / 2]
+    return jnp.stack([2 * scale * p for scale, p in zip(RIGHT, by_z, strict=True)])
+
+
 def traces(weights: Float[AnyArray, "states terms"], cells: Cells) -> Faces:
     """Each state's value at one face of each cell."""
     return batch.contract(weights.T[:, :, None], cells.swapaxes(0, 1))
@@ -119,7 +125,7 @@ def projected(grid: Grid, values: Float[Array, "states nodes cells"], top: Array
 def place(grid: Grid, y: Float[Array, "*b"]) -> tuple[Array, Array, Array]:
     """The cell of each point, its place in that cell, and φ there. Outside, the nearest end."""
     (edges, exponents), fixed = grid, lax.stop_gradient(y)
-    j = jnp.searchsorted(edges, y, "right", method="scan_unrolled") - 1
+    j = searchsorted(edges, y) - 1
     j, y = jnp.clip(j, 0, len(edges) - 2), fixed.clip(0, lax.stop_gradient(edges[-1])) + (y - fixed)
     share = (y - edges[j]) / (edges[j + 1] - edges[j])
     return j, share, exponents[j] + share * (exponents[j + 1] - exponents[j])

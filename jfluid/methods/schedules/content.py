@@ -3,13 +3,12 @@
 import dataclasses
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByTime, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.records import static
 from jfluid.jaxtools.tracing import Memo, backend, constant, constants, plain, when
 from jfluid.methods.problem import Job, Problem, Spread
@@ -128,7 +127,7 @@ def _outside(side: Side, bounds: Bounds, x: Points) -> tuple[Array, Array]:
     return x < bounds[0, :, None], x >= bounds[1, :, None]
 
 
-@compiled_for_each("by_state")
+@compiled(static=["by_state"], numpy=True)
 def _tail(side: Side, bounds: Bounds, x: Points, by_state: bool) -> Estimate:
     (low, high), is_upper = _outside(side, bounds, x), side.frame.sign > 0
     if by_state:
@@ -137,12 +136,12 @@ def _tail(side: Side, bounds: Bounds, x: Points, by_state: bool) -> Estimate:
     return unless(low | high, 1.0 * (low == is_upper), estimate)
 
 
-@compiled
+@compiled(numpy=True)
 def _density(side: Side, bounds: Bounds, x: Points) -> Estimate:
     return unless(jnp.logical_or(*_outside(side, bounds, x)), 0.0, reading.density(side, x))
 
 
-@compiled_for_each("order")
+@compiled(static=["order"], numpy=True)
 def _moment(side: Side, bounds: Bounds, order: int) -> Estimate:
     return unless(bounds[0] == bounds[1], bounds[0] ** order, reading.moment(side, order))
 
@@ -154,13 +153,13 @@ def _at_end(side: Side, bounds: Bounds, buffer: Number) -> tuple[Array, Array]:
     return ~is_there.any(0), is_there.all(0)
 
 
-@compiled
+@compiled(numpy=True)
 def _full(side: Side, bounds: Bounds, buffer: Number) -> Estimate:
     never, always = _at_end(side, bounds, buffer)
     return unless(never | always, 1.0 * always, reading.at_the_top(side, False))
 
 
-@compiled
+@compiled(numpy=True)
 def _share(side: Side, bounds: Bounds, brief: Brief, whole: Number | ByTime | None) -> Estimate:
     """The flow over a side's far end, as a share of the input or of the capacity."""
     (never, always), timeline = _at_end(side, bounds, brief.buffer), brief.timeline

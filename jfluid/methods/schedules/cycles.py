@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jfluid.jaxtools import batch, linear
 from jfluid.jaxtools.arrays import ByTime, Flags, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.tracing import any_in_batch, as_constant, backend, only_if, plain, when
 from jfluid.methods.schedules import mesh, resolvent, stepping
 from jfluid.methods.schedules.cells import Cells, Flow, Grid, Segment
@@ -166,7 +166,7 @@ NEVER = Settled(np.float64(np.inf), np.True_)
 
 
 @as_constant
-@compiled_for_each("rtol", is_short=stepping.is_short)
+@compiled(static=["rtol"], seconds=stepping.seconds)
 def settling(course: Course, flow: Flow, t: ByTime, rtol: float) -> Settled:
     """If the top absorbs, it is the share absorbed in each cycle that has to repeat."""
     (course, flow), clock = lax.stop_gradient((course, flow)), course.clock

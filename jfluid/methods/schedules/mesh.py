@@ -8,11 +8,10 @@ is negligible, and its tilt follows the best θ at each level. Cells are finer n
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jfluid.jaxtools.either import at, jnp, lax
 from jfluid.methods.schedules.cells import Grid, Segment
 from jfluid.models.timeline import Clock
 from jfluid.numerics import growth
@@ -53,7 +52,7 @@ def tilted(segments: Segment, durations: Array, theta: Array, order: int) -> tup
     rates = segments.generator + theta * segments.net[..., None] * np.eye(segments.net.shape[1])
     # With no shift, a small θ keeps its digits. With one, a large θ keeps the series positive.
     shift = jnp.where(jnp.abs(top) > -lax.stop_gradient(segments.generator).min((1, 2)), top, 0)
-    rates -= shift[:, None, None] * np.eye(segments.net.shape[1])
+    rates = rates - shift[:, None, None] * np.eye(segments.net.shape[1])
     steps, peaks = growth.exponentials(rates * durations[:, None, None], order)
     lift = shift * durations
     return steps._replace(log=steps.log + lift), jnp.where(lift > 0, 0, peaks)
@@ -62,10 +61,10 @@ def tilted(segments: Segment, durations: Array, theta: Array, order: int) -> tup
 def _most_growth(segments: Segment, clock: Clock, horizon: Array, theta: Array) -> Array:
     """c(θ), for the times up to the horizon."""
     lead, starts = clock.lead, clock.starts
-    ends = starts[1:] if clock.repeats else starts[1:].at[-1].set(np.inf)
+    ends = starts[1:] if clock.repeats else at(starts[1:])[-1].set(np.inf)
     lasting = -segments.generator[-1].min() + jnp.abs(segments.net[-1]).max() * theta + 1e-300
     durations = jnp.clip(jnp.minimum(horizon, ends) - starts[:-1], 0, None)
-    durations = durations.at[-1].min(1e13 / lasting)
+    durations = at(durations)[-1].set(jnp.minimum(durations[-1], 1e13 / lasting))
     steps, peaks = tilted(segments, durations, theta, _TAYLOR_ORDER)
 
     def earlier(logs: Array, row: Count) -> tuple[Array, Array]:
@@ -134,9 +133,9 @@ def grid_of(span: Span, width: Array, has_floor: Array, count: int) -> Grid:
     share = jnp.append(0, jnp.append(1 / (1 + np.exp(-_TABLE)), 1))
     layer = span.layer / span.width
     spread = _EVEN * share + has_floor * jnp.log1p(share / layer)
-    spread -= ~span.is_cut * jnp.log1p((1 - share) / layer)
+    spread = spread - ~span.is_cut * jnp.log1p((1 - share) / layer)
     shares = jnp.interp(jnp.linspace(spread[0], spread[-1], count + 1), spread, share)
-    levels = span.width * shares.at[0].set(0).at[-1].set(1)
+    levels = span.width * jnp.hstack([0.0, shares[1:-1], 1.0])
     bound = jnp.maximum((span.thetas[:, None] * levels - span.logs[:, None]).max(0), 0)
     tilts = jnp.minimum(jnp.diff(bound), _MOST_TILT)
     return Grid(levels * (width / span.width), jnp.append(0, jnp.cumsum(tilts)))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByState, ByTime, Flags, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import Memo, as_constant, backend, constant, constants, plain
 from jfluid.methods.problem import Job, Problem
@@ -49,7 +49,7 @@ class _Seen(NamedTuple):
 
 
 @as_constant
-@compiled_for_each("count")
+@compiled(static=["count"])
 def _course(journey: _Journey, t: ByTime, count: int) -> tuple[Course, Flow]:
     """With the flows of the paths that are above a level or absorbed, and of all the others."""
     timeline, level, chain = journey.timeline, journey.level, journey.distribution
@@ -90,7 +90,7 @@ def _longest(course: Course) -> Number:
 
 
 @as_constant
-@compiled_for_each(is_short=stepping.is_short)
+@compiled(seconds=stepping.seconds)
 def _seen(course: Course, flows: Flow, t: ByTime, settled: cycles.Settled) -> _Seen:
     """Once it has settled, each cycle absorbs the same share of what is left."""
 
@@ -200,7 +200,7 @@ class PassageOnGrid(Solution):
         return _integral(self._at("sf", last * roots**2), last, is_over.any(), self.never(), order)
 
 
-@compiled_for_each("name")
+@compiled(static=["name"])
 def _if_in_reach(
     estimate: Estimate, journey: _Journey, earliest: Number, t: ByTime, name: str
 ) -> Estimate:
@@ -224,7 +224,7 @@ def _limit(chances: Estimate, is_certain: Flags, is_reached: Flags) -> Estimate:
     return unless(is_certain, 1.0 * is_reached, last)
 
 
-@compiled_for_each("order")
+@compiled(static=["order"])
 def _integral(
     waiting: Estimate, last: Number, has_ended: Flags, never: Estimate, order: int
 ) -> Estimate:

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.either import jnp, lax, vmap
 from jfluid.methods.schedules import cells
 from jfluid.methods.schedules.tables import Frame, Solved
 from jfluid.methods.solution import Estimate, Points
@@ -39,12 +37,27 @@ def _grouped(each: Array, by_state: bool) -> Array:
     return each if by_state else each.sum(1, keepdims=True)
 
 
+def _terms(table: Solved, cell: Array, by_state: bool) -> Float[Array, "terms times points groups"]:
+    """The coefficients of the cell that each point lies in."""
+    times = np.arange(len(cell))[:, None]
+    return _grouped(table.tally.cells, by_state).transpose(2, 0, 3, 1)[:, times, cell]
+
+
 def _inside(table: Solved, y: Points, by_state: bool) -> Grouped:
-    j, share, exponent = cells.place(table.grid, y)
-    terms = _grouped(table.tally.cells, by_state).transpose(2, 0, 3, 1)[
-        :, np.arange(len(y))[:, None], j
-    ]
-    return (terms * cells.polynomials(share)[..., None]).sum(0) * jnp.exp(-exponent)[..., None]
+    """The tail, which is e^−φ times the cell's polynomial u."""
+    cell, share, exponent = cells.place(table.grid, y)
+    u = (_terms(table, cell, by_state) * cells.polynomials(share)[..., None]).sum(0)
+    return u * jnp.exp(-exponent)[..., None]
+
+
+def _slopes(table: Solved, y: Points, by_state: bool) -> Grouped:
+    """The rate at which the tail falls, which is e^−φ (φ′ u − u′)."""
+    cell, share, exponent = cells.place(table.grid, y)
+    width = jnp.diff(table.grid.edges)[cell]
+    tilt = jnp.diff(table.grid.exponents)[cell]
+    weights = (tilt * cells.polynomials(share) - cells.derivatives(share)) / width
+    fall = (_terms(table, cell, by_state) * weights[..., None]).sum(0)
+    return fall * jnp.exp(-exponent)[..., None]
 
 
 def _at_top(table: Solved, tilted: Array) -> Array:
@@ -82,11 +95,7 @@ def _pointwise(
         tilt = jnp.exp(cells.place(fine.grid, y)[2] - exponent)
         return jnp.abs(read(fine, y) - read(coarse, y)) * tilt[..., None]
 
-    return read(side.fine, y), jax.vmap(gap)(AROUND).max(0)
-
-
-def _slopes(table: Solved, y: Points, by_state: bool) -> Grouped:
-    return jax.jvp(lambda y: _inside(table, y, by_state), (y,), (-jnp.ones_like(y),))[1]
+    return read(side.fine, y), vmap(gap)(AROUND).max(0)
 
 
 def _hidden_atoms(side: Side, y: Points) -> Float[Array, "times points states"]:
@@ -132,7 +141,8 @@ def density(side: Side, x: Points) -> Estimate:
     y = side.frame.sign * (x - side.frame.origin)
     is_inside = ((y >= 0) & (y <= side.frame.width))[..., None]
     value, gap = _pointwise(side, y, lambda table, y: _slopes(table, y, False))
-    gap += (_hidden_atoms(side, y) / (jnp.abs(side.frame.comb.gain) + 1e-300)).sum(2, keepdims=True)
+    atom_density = _hidden_atoms(side, y) / (jnp.abs(side.frame.comb.gain) + 1e-300)
+    gap = gap + atom_density.sum(2, keepdims=True)
     value, gap = (jnp.where(is_inside, a, 0)[..., 0] for a in (value, gap))
     return _judged(side, value, gap, 1 / side.frame.width)
 
@@ -144,7 +154,7 @@ def moment(side: Side, order: int) -> Estimate:
     def integral(table: Solved) -> Array:
         y, levels, exponents = cells.nodes(table.grid)
         weights = cells.WEIGHTS[:, None] * jnp.diff(table.grid.edges) * jnp.exp(-exponents)
-        weights *= order * (origin + levels) ** (order - 1)
+        weights = weights * (order * (origin + levels) ** (order - 1))
         terms = (weights * cells.polynomials(y)).sum(1)
         return origin**order + (table.tally.cells * terms).sum((1, 2, 3))
 

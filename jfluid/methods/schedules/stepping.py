@@ -36,7 +36,7 @@ CROSSING_STEPS = 7.2
 """The explicit steps in which a state may cross a cell, and stay stable."""
 
 _PLACES = 48
-_SHORT = 2**20  # segments × states × cells², which take about a second
+_SECONDS = 1e-6  # of a law, for each segment, state and squared cell
 _POLE = 0.278053841136452  # gives e^z to fifth order, and damps whatever is not resolved (Nørsett)
 
 
@@ -152,9 +152,9 @@ class Course(Record):
     is_fixed: bool = static(default=False)  # no derivative by these is wanted, only by the flow
 
 
-def is_short(course: Course, *_: object, **__: object) -> bool:
-    """Whether compiling a march outweighs running it."""
-    return course.segments.net.size * len(course.grid.edges) ** 2 <= _SHORT
+def seconds(course: Course, *_: object, **__: object) -> float:
+    """About the time that a law on this course takes."""
+    return _SECONDS * course.segments.net.size * len(course.grid.edges) ** 2
 
 
 def march(

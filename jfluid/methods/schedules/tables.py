@@ -7,13 +7,12 @@ keeps its own digits.
 from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByState, ByTime, Flags, Number, Reals
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import at, jnp, lax, vmap
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import as_constant
 from jfluid.methods.schedules import cells, cycles, mesh, stepping
@@ -92,7 +91,7 @@ def _segments(brief: Brief, sign: Number) -> Segment:
 
 
 @as_constant
-@compiled_for_each(is_short=lambda brief, *_: brief.timeline.generators.size < 1e4)
+@compiled(numpy=True)
 def frame_of(brief: Brief, sign: Number, ends: Float[Array, " 2"], outline: Opening) -> Frame:
     """For a content that stays between these ends."""
     fixed, clock = lax.stop_gradient(brief), brief.timeline.clock()
@@ -102,10 +101,10 @@ def frame_of(brief: Brief, sign: Number, ends: Float[Array, " 2"], outline: Open
         soonest = jnp.minimum(first, soonest if clock.repeats else np.inf)
         soonest = jnp.where(soonest < np.inf, soonest, clock.period)
         fall = 1.05 * horizon * jnp.maximum(-fixed.timeline.net().min(), 0)
-        ends = ends.at[0].max(0.99 * fixed.level - fall)
+        ends = at(ends)[0].set(jnp.maximum(ends[0], 0.99 * fixed.level - fall))
     layer, origin = mesh.layer_of(segments, fixed.timeline.durations, soonest), ends[1 * (sign < 0)]
     room = ends[1] - ends[0]
-    room += lax.stop_gradient(jnp.maximum(_THINNEST * layer - room, 0))
+    room = room + lax.stop_gradient(jnp.maximum(_THINNEST * layer - room, 0))
     start = sign * (outline[0] - origin) * (brief.kind == "times"), outline[1]
     span = mesh.span_of(
         *lax.stop_gradient((segments, clock, horizon, layer, start, room)), brief.depth
@@ -121,7 +120,7 @@ def frame_of(brief: Brief, sign: Number, ends: Float[Array, " 2"], outline: Open
 
 
 @as_constant
-@compiled_for_each("count", is_short=lambda *_: True)
+@compiled(static=["count"], numpy=True)
 def course_of(
     brief: Brief, frame: Frame, count: int
 ) -> tuple[Course, Flow, Float[Array, "nodes cells"]]:
@@ -136,14 +135,14 @@ def course_of(
 
 
 @as_constant
-@compiled_for_each(is_short=lambda *_: True)
+@compiled(numpy=True)
 def refined(coarse: Solved, grid: Grid) -> Cells:
     """The coarse grid's cells at time 0, on this one."""
     return cells.moved(coarse.grid, coarse.first, lax.stop_gradient(grid))
 
 
 @as_constant
-@compiled
+@compiled(numpy=True)
 def from_tail(course: Course, chain: ByState, values: Float[Array, "nodes*cells states"]) -> Flow:
     """The flow that has this tail at the grid's nodes."""
     values = values.T.reshape(len(chain), len(cells.NODES), -1)
@@ -152,7 +151,7 @@ def from_tail(course: Course, chain: ByState, values: Float[Array, "nodes*cells 
 
 def _at_times(course: Course, flow: Flow, t: ByTime) -> Tally:
     segments, flows = stepping.observed(course, flow, t, lambda *both: both)
-    return jax.vmap(tally)(segments, flows, t > 0)
+    return vmap(tally)(segments, flows, t > 0)
 
 
 def _at_phases(course: Course, flow: Flow, t: ByTime) -> tuple[Cells, Tally]:
@@ -167,7 +166,7 @@ def _on_average(course: Course, flow: Flow, _: ByTime) -> tuple[Cells, Tally]:
 
 
 @as_constant
-@compiled_for_each(is_short=stepping.is_short)
+@compiled(seconds=stepping.seconds)
 def table_of(
     course: Course, flow: Flow, brief: Brief, settled: cycles.Settled, is_near: Flags
 ) -> Solved:

@@ -3,13 +3,12 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import ByState
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import at, jnp, lax, vmap
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.tracing import constant, when
 from jfluid.methods import bands as joints
@@ -36,27 +35,27 @@ class Banded(Solution):
     def _split(self, groups: Groups) -> Occupation:
         return self.occupation._replace(spans=self.occupation.pile.spans(groups))
 
-    @compiled
+    @compiled(numpy=True)
     def sf(self, x: Points) -> Estimate:
         return self._estimate(self.occupation.at("sf", x[0])[:, 0])
 
-    @compiled
+    @compiled(numpy=True)
     def cdf(self, x: Points) -> Estimate:
         return self._estimate(self.occupation.at("cdf", x[0])[:, 0])
 
-    @compiled
+    @compiled(numpy=True)
     def pdf(self, x: Points) -> Estimate:
         return self._estimate(self.occupation.at("pdf", x[0])[:, 0])
 
-    @compiled
+    @compiled(numpy=True)
     def joint_sf(self, x: Points) -> Estimate:
         return self._estimate(self._split("state").at("joint", x[0]))
 
-    @compiled_for_each("order")
+    @compiled(static=["order"], numpy=True)
     def moment(self, order: int) -> Estimate:
         return self._estimate(self._split(order).moment())
 
-    @compiled
+    @compiled(numpy=True)
     def p_full(self) -> Estimate:
         bands = self.occupation.pile.bands
         mass = self.occupation.full(0 * bands.rates[0])
@@ -66,15 +65,15 @@ class Banded(Solution):
         whole = self._split("state").mean_of(rates)
         return self._estimate(self.occupation.spilled(end) / jnp.where(whole > 0, whole, 1))
 
-    @compiled
+    @compiled(numpy=True)
     def loss(self) -> Estimate:
         return self._share(-1, self.occupation.pile.bands.rates)
 
-    @compiled
+    @compiled(numpy=True)
     def shortfall(self) -> Estimate:
         return self._share(0, self.occupation.pile.bands.capacities)
 
-    @compiled
+    @compiled(numpy=True)
     def decay_rate(self) -> Estimate:
         """That of the top band, if the content gets there."""
         pile, entering = self.occupation.pile, self.occupation.entering[-1]
@@ -91,7 +90,7 @@ class Banded(Solution):
             lambda a, b: jnp.where(has_tail, a, b), when(has_tail, of_top, none), none
         )
 
-    @compiled
+    @compiled(numpy=True)
     def scale(self) -> Float[Array, " 1"]:
         mean = self._split(1).moment() / self.occupation.at("sf", jnp.zeros(1))[0]
         return jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
@@ -114,15 +113,17 @@ def _scaled(occupation: Occupation, waiting: Array) -> Occupation:
     return occupation._replace(visits=visits, waiting=waiting / total, entering=entering)
 
 
-@compiled
+@compiled(numpy=True)
 def content(bands: Bands) -> Banded:
     """The law of the content."""
-    bands = bands._replace(generators=jax.vmap(mmatrix.with_restarts)(bands.generators))
+    bands = bands._replace(generators=vmap(mmatrix.with_restarts)(bands.generators))
     zero = jnp.zeros(())
     found = joints.occupation(joints.pile_of(bands, zero, jnp.zeros(0), zero, bands.buffer))
     fixed = lax.stop_gradient(found)
-    condition = jax.vmap(_condition)(fixed.pile.channels.medium, fixed.spans.thickness).max()
-    condition += fixed.coarseness() / ROUNDOFF / 8 + 0 * fixed.visits.sum()  # NaN with no one law
+    condition = vmap(_condition)(fixed.pile.channels.medium, fixed.spans.thickness).max()
+    condition = condition + (
+        fixed.coarseness() / ROUNDOFF / 8 + 0 * fixed.visits.sum()
+    )  # NaN with no one law
     return Banded(_scaled(found, found.waiting), condition)
 
 
@@ -133,15 +134,15 @@ def solve(problem: Problem) -> Banded:
     return content(bands)
 
 
-@compiled
+@compiled(numpy=True)
 def as_drops_see(law: Banded) -> Banded:
     """The wait at a capacity of 1, if the only threshold is 0. See `wait.py`."""
     found, weights = law.occupation, np.ones(law.occupation.waiting.shape)
-    waiting = found.waiting * jnp.asarray(weights).at[0].set(found.pile.bands.rates[0])
+    waiting = found.waiting * at(weights)[0].set(found.pile.bands.rates[0])
     return dataclasses.replace(law, occupation=_scaled(found, waiting))
 
 
-@compiled
+@compiled(numpy=True)
 def as_phases(law: Banded, generator: Square, pi: ByState, net: ByState) -> PhaseType:
     """The same law, if the only threshold is 0 and the buffer has no limit.
 

@@ -1,11 +1,10 @@
 """Stationary laws in closed form, for an unlimited buffer and a constant capacity."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jfluid.jaxtools.arrays import Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import on_off_modes
 from jfluid.methods.problem import Job, Problem
@@ -20,7 +19,7 @@ _STEP = 0.14
 _TANGENTS = np.exp(np.arange(-45, 14, _STEP))
 
 
-@compiled_for_each("n")
+@compiled(static=["n"], numpy=True)
 def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Number) -> Mixture:
     """Anick, Mitra and Sondhi's solution, which is Ren and Kobayashi's (58) at s = 0.
 
@@ -32,7 +31,7 @@ def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Nu
     decaying, zero = jnp.arange(n + 1) > model.c, jnp.array(0.0)
     u = on_off_modes.roots(n, model, zero, decaying)
     logs = n * jnp.log(busy) + on_off_modes.log_sums(n, model, zero, u)[0]
-    logs -= on_off_modes.log_gaps(jnp.where(decaying, u, jnp.arange(1.0, n + 2)), decaying)
+    logs = logs - on_off_modes.log_gaps(jnp.where(decaying, u, jnp.arange(1.0, n + 2)), decaying)
     weights = jnp.exp(jnp.where(decaying, logs, -jnp.inf))
     rates = -u / jnp.where(peak > 0, peak, 1)
     condition = lax.stop_gradient(n + model.c / jnp.abs(model.c - n * busy))
@@ -41,7 +40,7 @@ def on_off(n: int, turn_on: Number, turn_off: Number, peak: Number, capacity: Nu
     return Mixture(weights, rates, 1 - weights.sum(), slip, slowest, condition)
 
 
-@compiled
+@compiled(numpy=True)
 def busy_period(
     turn_on: Number, arrival: Number, service: Number, peak: Number, capacity: Number
 ) -> Mixture:

@@ -25,7 +25,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jfluid.jaxtools.arrays import ByState, Number
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import static
 from jfluid.methods import riccati
@@ -215,7 +215,7 @@ class LowClass(Solution):
             jnp.where(x < near, line, value[:-2]), jnp.where(x < near, slip, error[:-2])
         )
 
-    @compiled_for_each("order")
+    @compiled(static=["order"])
     def moment(self, order: int) -> Estimate:
         """A derivative of the transform at 0, by Cauchy's integral."""
         z, count = self.upper.tilt.z, _CIRCLE * -(-order // 8)
@@ -233,7 +233,7 @@ class LowClass(Solution):
         return 1 / self.decay[None]
 
 
-@compiled_for_each("is_delay", "tolerance")
+@compiled(static=["is_delay", "tolerance"])
 def _law(
     generator: Square, pi: ByState, net: ByState, own: ByState, is_delay: bool, tolerance: Tolerance
 ) -> LowClass:

@@ -2,12 +2,11 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools import linear
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import custom_jvp, jnp, lax
 from jfluid.methods.solution import Estimate, Points, Solution, map_points, rounded
 
 Terms = Float[Array, " n"]
@@ -15,7 +14,7 @@ Terms = Float[Array, " n"]
 
 def _sums(axes: tuple[Terms, Terms], weights: tuple[Terms]) -> tuple[Terms]:
     """Σ_k weights_k e^{−a_k b} for each b."""
-    a, b = jax.lax.optimization_barrier(axes)  # recomputing the table is faster than sharing it
+    a, b = lax.optimization_barrier(axes)  # recomputing the table is faster than sharing it
     return (map_points(lambda _, b: (weights[0] * jnp.exp(-a * b)).sum(), b[None], len(a))[0],)
 
 
@@ -23,7 +22,7 @@ def _sums_transposed(axes: tuple[Terms, Terms], weights: tuple[Terms]) -> tuple[
     return _sums((axes[1], axes[0]), weights)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _decay(weights: Terms, rates: Terms, x: Terms) -> Terms:
     return _sums((rates, x), (weights,))[0]
 
@@ -49,31 +48,31 @@ class Mixture(Solution):
     slowest: Float[Array, ""]
     condition: Float[Array, ""]
 
-    @compiled
+    @compiled(numpy=True)
     def sf(self, x: Points) -> Estimate:
         return rounded(_decay(self.weights, self.rates, x[0])[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def cdf(self, x: Points) -> Estimate:
         risen = map_points(
             lambda _, x: -self.weights @ jnp.expm1(-self.rates * x), x, self.rates.size
         )
         value, error = rounded(self.empty + risen, self.condition)
-        return Estimate(value, error + jax.lax.stop_gradient(self.slip))
+        return Estimate(value, error + lax.stop_gradient(self.slip))
 
-    @compiled
+    @compiled(numpy=True)
     def pdf(self, x: Points) -> Estimate:
         return rounded(_decay(self.weights * self.rates, self.rates, x[0])[None], self.condition)
 
-    @compiled_for_each("order")
+    @compiled(static=["order"], numpy=True)
     def moment(self, order: int) -> Estimate:
         value = float(math.factorial(order)) * (self.weights / self.rates**order).sum()
         return rounded(value[None], order * self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def decay_rate(self) -> Estimate:
         return rounded(self.slowest[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def scale(self) -> Float[Array, " 1"]:
         return jnp.where(self.slowest < jnp.inf, 1 / self.slowest, 1.0)[None]

@@ -8,11 +8,10 @@ ever reaches. With V and U from that chain's Riccati equation,
 Every factor is a probability, and U's diagonal follows from its row sums, so nothing cancels.
 """
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.tracing import nudged
 from jfluid.methods import riccati
 from jfluid.methods.problem import Job, Problem
@@ -37,21 +36,21 @@ class PhaseType(Solution):
         values = exponential.action(generator, jnp.append(payoff, absorbed), x[0], stochastic=True)
         return product(self.start, values[:-1]).T
 
-    @compiled
+    @compiled(numpy=True)
     def joint_sf(self, x: Points) -> Estimate:
         value = self._flow(jnp.maximum(x, 0), jnp.ones_like(self.exits), 0.0)
         return rounded((value + (x.T < 0) * self.empty)[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def sf(self, x: Points) -> Estimate:
         return rounded(self._flow(x, jnp.ones_like(self.exits), 0.0).sum(1)[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def cdf(self, x: Points) -> Estimate:
         value = self._flow(x, jnp.zeros_like(self.exits), 1.0).sum(1) + self.empty.sum()
         return rounded(value[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def pdf(self, x: Points) -> Estimate:
         return rounded(self._flow(x, self.exits, 0.0).sum(1)[None], self.condition)
 
@@ -60,13 +59,13 @@ class PhaseType(Solution):
         idle = (mmatrix.off_diagonal(self.links).sum(1) + self.exits) == 0
         return jnp.where(idle, 0, mmatrix.inverse(self.links, jnp.where(idle, 1, self.exits)))
 
-    @compiled_for_each("order")
+    @compiled(static=["order"], numpy=True)
     def moment(self, order: int) -> Estimate:
         sojourns = self._sojourns()
         weights = lax.fori_loop(1, order + 1, lambda k, w: k * w @ sojourns, self.start.sum(0))
         return rounded(weights.sum()[None], order * self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def decay_rate(self) -> Estimate:
         """The reciprocal of the Perron root of (−U)⁻¹, on the phases that the start can reach."""
         likely = self.start.sum(0) > 1e-200  # transient states have only the restarts' mass
@@ -82,7 +81,7 @@ class PhaseType(Solution):
         rate = jnp.where(likely.any(), power.sum() / (power @ sojourns).sum(), jnp.inf)
         return rounded(rate[None], self.condition)
 
-    @compiled
+    @compiled(numpy=True)
     def scale(self) -> Float[Array, " 1"]:
         weights = self.start.sum(0)
         mean = (weights @ self._sojourns()).sum() / weights.sum()
@@ -112,7 +111,7 @@ def reversed_chain(
     return (rates.T * (1 / fixed)[:, None]) * fixed * (ratio / ratio[:, None])
 
 
-@compiled
+@compiled(numpy=True)
 def content(
     generator: Float[Array, "states states"], pi: Float[Array, " states"], net: Array
 ) -> PhaseType:

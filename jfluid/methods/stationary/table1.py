@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods import row_sums
 from jfluid.methods.problem import Job, Problem
@@ -75,7 +75,7 @@ class Table1(Solution):
     def pdf(self, x: Points) -> Estimate:
         return self._judge(self._series(-self.rate * jnp.diff(self.rows.sum(1), append=0.0), x))
 
-    @compiled_for_each("order")
+    @compiled(static=["order"])
     def moment(self, order: int) -> Estimate:
         k = jnp.arange(self.rows.shape[-1], dtype=float)
         rising = math.prod((k + r for r in range(1, order)), start=jnp.ones_like(k))
@@ -86,7 +86,7 @@ class Table1(Solution):
         return jnp.where(last[0] > 0, last.sum() / last[0] / self.rate, 1.0)[None]
 
 
-@compiled_for_each("rows", is_short=lambda *_: False)
+@compiled(static=["rows"], seconds=lambda *_, **__: np.inf)
 def content(
     chain: Uniformized, rate: Array, pi: Float[Array, " states"], net: Array, rows: int
 ) -> Table1:

@@ -7,12 +7,12 @@ do not wait arrive at the rate E[input rate; Q = 0]. Both are sums, so both tail
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Number
 from jfluid.jaxtools.compiling import compiled
+from jfluid.jaxtools.either import jnp
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.tracing import backend, plain
 from jfluid.methods.problem import Job, Problem
@@ -46,7 +46,7 @@ def by_doubling(problem: Problem, job: Job) -> PhaseType:
     return _from_phases(phase_type.solve(problem, job), system.chain().rates(), system.capacity)
 
 
-@compiled
+@compiled(numpy=True)
 def _from_phases(law: PhaseType, rates: ByState, capacity: Number) -> PhaseType:
     accepted = capacity * law.start.sum() + rates @ law.empty
     start, empty = law.start * (capacity / accepted), law.empty * rates / accepted
@@ -61,7 +61,7 @@ def by_slabs(problem: Problem, job: Job) -> FiniteBuffer:
     return _as_drops_see(finite_buffer.content(chain.generator(), chain.equilibrium(), *amounts))
 
 
-@compiled
+@compiled(numpy=True)
 def _as_drops_see(law: FiniteBuffer) -> FiniteBuffer:
     waiting = law.waiting * jnp.where(law.medium.up, 1, law.input_rates)
     accepted = waiting.sum() + law.entering @ law.span.time[:, 0]
@@ -86,7 +86,7 @@ def by_pairs(problem: Problem, job: Job, filling: Int[np.ndarray, " phases"]) ->
     return _on_pairs(law, chain.generator(), (chain.rates(),) * 2, capacities, filling)
 
 
-@compiled
+@compiled(numpy=True)
 def _on_pairs(
     law: PhaseType,
     generator: Square,

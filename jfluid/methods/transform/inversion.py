@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Times
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import static
 from jfluid.methods.paths import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, unless
@@ -20,6 +20,7 @@ from jfluid.numerics import laplace
 from jfluid.support.limits import require_memory
 
 _USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time
+_TYPICAL_BLOCKS = 5  # one where the law is smooth, and dozens near a kink
 _NUMBERS_AT_ONCE = 2**24
 
 
@@ -29,12 +30,17 @@ def require_room(kernel: Kernel, points: int) -> None:
     require_memory(2 * kernel.effort(points).numbers, f"The transform, with {states:,} states,")
 
 
+def typical_seconds(kernel: Kernel, points: int) -> float:
+    """Of the inversion at one time."""
+    return 1e-9 * _TYPICAL_BLOCKS * laplace.BLOCK * kernel.effort(points).nanoseconds
+
+
 def _affordable_blocks(work: float, most: int) -> int:
     """Many blocks gain little, at a kink. The first dozen may gain all the digits."""
     return int(np.clip(max(_USUAL_WORK / work, min(_MOST_WORK / work, 12)), 5, most))
 
 
-@compiled_for_each("quantity", "chunk")
+@compiled(static=["quantity", "chunk"])
 def _at_nodes(
     quantity: Transformed, chunk: int, model: tuple[Kernel, Levels, Array], nodes: Array
 ) -> tuple[Array, Array]:
@@ -118,6 +124,11 @@ class Pruning(NamedTuple):
     dropped: Number  # the chance of seeing any other
 
 
+def _seconds(law: "Inverted", x: Points | None = None, **_: object) -> float:
+    points = np.size(x) // len(law.t)
+    return len(law.t) * typical_seconds(law.kernel, max(points, 1))
+
+
 class Inverted(Solution):
     """The law of the content at each of the times that are `wanted`."""
 
@@ -168,19 +179,19 @@ class Inverted(Solution):
         estimate = self._invert(quantity, jnp.zeros((len(self.t), 1)), needed[:, None])
         return unless(~needed, jnp.zeros(()), Estimate(*(a[:, 0, 0] for a in estimate)))
 
-    @compiled
+    @compiled(seconds=_seconds)
     def sf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("sf", x, 1.0, 0.0))
 
-    @compiled
+    @compiled(seconds=_seconds)
     def cdf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("cdf", x, 0.0, 1.0))
 
-    @compiled
+    @compiled(seconds=_seconds)
     def pdf(self, x: Points) -> Estimate:
         return self._with_dropped(self._between("pdf", x, 0.0, 0.0), -1)
 
-    @compiled
+    @compiled(seconds=_seconds)
     def joint_sf(self, x: Points) -> Estimate:
         high, at_start = x >= self._top()[:, None], self.t[:, None] == 0
         estimate = self._invert("joint", x, ~high & ~at_start)
@@ -191,13 +202,13 @@ class Inverted(Solution):
             estimate = Estimate(*(zeros.at[..., self.pruning.kept].set(a) for a in estimate))
         return self._with_dropped(estimate)
 
-    @compiled_for_each("order")
+    @compiled(static=["order"], seconds=_seconds)
     def moment(self, order: int) -> Estimate:
         value, error = self._each_time(order, self._top() >= 0)
         exact = lax.stop_gradient(self.kernel.start.level**order - value) + value
         return unless(self.t == 0, exact, self._with_dropped(Estimate(value, error), order))
 
-    @compiled
+    @compiled(seconds=_seconds)
     def p_full(self) -> Estimate:
         start = self.kernel.start
         always = start.positions(self.t).min(1) >= start.buffer
@@ -213,11 +224,11 @@ class Inverted(Solution):
             error += self.pruning.dropped * fastest
         return Estimate(share, (error + jnp.abs(share) * every.error) / total)
 
-    @compiled
+    @compiled(seconds=_seconds)
     def loss(self) -> Estimate:
         return self._share("lost", "arriving", self._may_be_full())
 
-    @compiled
+    @compiled(seconds=_seconds)
     def shortfall(self) -> Estimate:
         start = self.kernel.start
         may_be_empty = start.positions(self.t).min(1) <= 0

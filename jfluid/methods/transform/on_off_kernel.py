@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jfluid.jaxtools.arrays import Number
-from jfluid.jaxtools.compiling import compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import static
 from jfluid.jaxtools.tracing import as_constant, is_varied, only_if
@@ -229,7 +229,7 @@ class OnOffKernel(PlainKernel):
 
 
 @as_constant
-@compiled_for_each("is_simple")
+@compiled(static=["is_simple"])
 def _scaled(chain: OnOffChain, capacity: Number, is_simple: bool) -> tuple[Multiplexer, Array]:
     """The model in units of the peak rate, and that unit."""
     model = on_off_modes.multiplexer(chain.n, chain.turn_on, chain.turn_off, chain.peak, capacity)

@@ -4,18 +4,19 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfluid.jaxtools.compiling import compiled, compiled_for_each
+from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import static
-from jfluid.jaxtools.tracing import is_varied
+from jfluid.jaxtools.tracing import constant, is_varied
 from jfluid.methods import slabs
 from jfluid.methods.paths import Start
 from jfluid.methods.problem import Job, Problem
 from jfluid.methods.solution import Estimate, Points, Solution, Tolerance, rounded, unless
 from jfluid.methods.transform import corners
-from jfluid.methods.transform.inversion import at_times, require_room
+from jfluid.methods.transform.inversion import at_times, require_room, typical_seconds
 from jfluid.methods.transform.kernel import Jumps, Kernel, Levels, Node, Noisy, Transformed
 from jfluid.methods.transform.onset import FromOnset
 from jfluid.methods.transform.slab_kernel import HORIZONS, SlabKernel, flow, noise_of
@@ -116,6 +117,11 @@ class PassageKernel(Reaching, SlabKernel):
         return absorbed, rest, top, slabs.coarseness(medium, heights.max())
 
 
+def _seconds(law: "Passage", x: Points | int = 1, *_: object, **__: object) -> float:
+    """Padding repeats the last time, which then costs nothing."""
+    return len(np.unique(constant(x))) * typical_seconds(law.kernel, 1)
+
+
 class Passage(Solution):
     """The law of a first passage time. Its points are times."""
 
@@ -141,19 +147,19 @@ class Passage(Solution):
         answer = jnp.where(distance == 0, after, before)
         return unless(certain[None], answer, Estimate(*(a[None, origin, 0, 0] for a in estimate)))
 
-    @compiled
+    @compiled(seconds=_seconds)
     def sf(self, x: Points) -> Estimate:
         return self._invert("sf", x, 1.0, 0.0)
 
-    @compiled
+    @compiled(seconds=_seconds)
     def cdf(self, x: Points) -> Estimate:
         return self._invert("cdf", x, 0.0, 1.0)
 
-    @compiled
+    @compiled(seconds=_seconds)
     def pdf(self, x: Points) -> Estimate:
         return self._invert("pdf", x, 0.0, 0.0)
 
-    @compiled_for_each("order", "which")
+    @compiled(static=["order", "which"], seconds=_seconds)
     def _in_the_end(self, order: int, which: int) -> Estimate:
         require_room(self.kernel, 1)
         at_once = self.kernel.to == self.kernel.start.level
@@ -169,7 +175,7 @@ class Passage(Solution):
     def never(self) -> Estimate:
         return self._in_the_end(1, 2)
 
-    @compiled
+    @compiled(seconds=_seconds)
     def scale(self) -> Float[Array, " 1"]:
         mean = self.moment(1).value
         typical = self.kernel.direct()[1].max() + 1 / (self.kernel.start.exits.max() + 1e-100)

@@ -1,0 +1,110 @@
+"""Machine code from XLA: how hard it is optimised, and storing it in the cache."""
+
+import contextlib
+import enum
+import functools
+import gc
+import pickle
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+from jfluid.jaxtools import fingerprint
+from jfluid.support import cache, progress
+
+COMPILING = "Compiling for this kind of question and size of model"
+
+
+class Tier(enum.IntEnum):
+    """The ways to run a function. Each takes longer to prepare than the last, and runs faster.
+
+    UNOPTIMISED code compiles in a third of the time of FULL code, and runs about four times as
+    long. QUICK code compiles in two thirds of the time, and runs up to a third longer.
+    """
+
+    NUMPY = 0
+    UNOPTIMISED = 1
+    QUICK = 2
+    FULL = 3
+
+
+class Executable(NamedTuple):
+    run: Compiled
+    tier: Tier
+    build_seconds: float
+
+
+def build(lower: Callable[[], Lowered], tier: Tier, name: str | None) -> Executable:
+    """Compile a program, and store it under its name, if it has one."""
+    options = dict(_options(tier))
+    is_stored = name is not None and cache.folder() is not None
+    if is_stored and jax.config.values["jax_compilation_cache_dir"]:
+        # Code that JAX loads from a cache of its own is damaged when it is serialised again.
+        # This option does nothing, but keeps JAX from finding the program there.
+        options["xla_dump_hlo_module_re"] = f".*|{secrets.token_hex()}"
+
+    began = time.monotonic()
+    with progress.waiting(COMPILING, compiles=True):
+        with no_garbage_collection():
+            lowered = lower()
+        code = lowered.compile(options or None)
+    executable = Executable(code, tier if _options(tier) else Tier.FULL, time.monotonic() - began)
+
+    if name is not None and is_stored and fingerprint.source_is_unchanged():
+        _store(name, executable)
+    return executable
+
+
+def load(name: str | None) -> Executable | None:
+    """The program that was stored under this name, if there is one that loads."""
+    data = None if name is None else cache.read(name)
+    if data is None:
+        return None
+    try:
+        serialised, device_numbers, tier, build_seconds = pickle.loads(data)
+        devices = [device for device in jax.devices() if device.id in device_numbers]
+        code = serialize_executable.deserialize_and_load(*serialised, execution_devices=devices)
+    except Exception:  # whatever is wrong with it, compiling again replaces it
+        return None
+    return Executable(code, tier, build_seconds)
+
+
+def _store(name: str, executable: Executable) -> None:
+    code, tier, build_seconds = executable
+    try:
+        device_numbers = [device.id for device in code.runtime_executable().local_devices()]
+        serialised = serialize_executable.serialize(code)
+        data = pickle.dumps((serialised, device_numbers, tier, build_seconds))
+    except Exception:  # not every device can serialise every program
+        return
+    cache.write(name, data)
+
+
+@contextlib.contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Searching them adds a fifth to its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@functools.cache
+def _options(tier: Tier) -> dict[str, bool | int | str]:
+    """XLA's options for a tier. On other devices than a CPU, all code is FULL."""
+    if tier == Tier.FULL or jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, bool | int | str] = {}
+    if tier == Tier.UNOPTIMISED:
+        options["xla_backend_optimization_level"] = 0
+    if jax.__version_info__ < (0, 11):  # later versions lack this older, quicker code generator
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

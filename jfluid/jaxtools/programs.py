@@ -1,0 +1,163 @@
+"""A program is a function at fixed shapes. It starts in a cheap tier, and rises as it is used.
+
+Whether to compile is a choice between renting and buying: a program rises once it has lost about
+as much time in its tier as the next one takes to prepare. So a question that is asked once waits
+for little, and a loop never takes much over twice as long as the best choice would have.
+"""
+
+import collections
+import hashlib
+import threading
+import time
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+from jax.stages import Lowered
+from jaxtyping import PyTree
+
+from jfluid.jaxtools import either, executables, fingerprint
+from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.executables import Executable, Tier
+from jfluid.jaxtools.numpy_lax import NeedsCompiling
+
+MOST_PROGRAMS = 512
+"""Those that stay in memory. One that is dropped comes back from the cache."""
+
+MOST_TRACES = 256
+"""JAX keeps what it traces for each shape, with no limit. After so many, that is cleared."""
+
+MOST_MAPS = 30_000
+"""Code takes memory maps, of which Linux gives a process 65,530. Without one, XLA aborts."""
+
+NUMPY_SECONDS = 0.5
+"""About the time to compile one of the programs that can run on NumPy."""
+
+# The time that a tier may run before it rises, in units of the time that it took to build.
+_PATIENCE = {Tier.UNOPTIMISED: 1.0, Tier.QUICK: 6.0, Tier.FULL: float("inf")}
+
+# The longest run, in seconds of optimised code, for which a tier saves more than it loses.
+_LONGEST_RUN = {Tier.UNOPTIMISED: 0.5, Tier.QUICK: 3.0, Tier.FULL: float("inf")}
+
+
+def tier_for(seconds: float) -> Tier:
+    """The compiled tier that is done soonest with a run that takes optimised code this long."""
+    return min(tier for tier, longest in _LONGEST_RUN.items() if not seconds > longest)
+
+
+class Recipe(NamedTuple):
+    """How to make a program. Both functions take its arguments."""
+
+    lower: Callable[..., Lowered]
+    tier: Tier  # the lowest compiled tier that suits this call
+    on_numpy: Callable[..., PyTree] | None = None
+
+
+class Program:
+    """The best code so far for one signature. Any thread may run it."""
+
+    def __init__(self, name: str | None) -> None:
+        self.name = name
+        self.executable = executables.load(name)
+        self.tier = self.executable.tier if self.executable else Tier.NUMPY
+        self.spent = 0.0  # seconds of running, in this tier
+        self._lock = threading.Lock()
+
+    def run(
+        self, recipe: Recipe, arguments: Sequence[AnyArray], payer: "Program | None" = None
+    ) -> PyTree:
+        """The result, once it is ready. The time counts towards the rise of the `payer`, if any."""
+        if self.tier == Tier.NUMPY and recipe.on_numpy and self.spent < NUMPY_SECONDS:
+            try:
+                return self._run_on_numpy(recipe.on_numpy, arguments)
+            except NeedsCompiling:
+                pass
+        executable = self.prepared(recipe, arguments)
+        began = time.monotonic()
+        result = jax.block_until_ready(executable.run(*arguments))
+        (payer or self).spent += time.monotonic() - began
+        return result
+
+    def _run_on_numpy(self, f: Callable[..., PyTree], arguments: Sequence[AnyArray]) -> PyTree:
+        began = time.monotonic()
+        try:
+            return jax.device_put(either.run_on_numpy(f, tuple(arguments), 2 * NUMPY_SECONDS))
+        finally:
+            self.spent += time.monotonic() - began
+
+    def prepared(self, recipe: Recipe, arguments: Sequence[AnyArray]) -> Executable:
+        """The code in the tier that is now due."""
+        with self._lock:
+            tier = max(self._earned_tier(), recipe.tier)
+            if self.executable is None or self.executable.tier < tier:
+                make_room()
+                code = executables.build(lambda: recipe.lower(*arguments), tier, self.name)
+                self.executable = code
+                self.tier = code.tier
+                self.spent = 0.0
+            return self.executable
+
+    def _earned_tier(self) -> Tier:
+        if self.tier == Tier.NUMPY:  # what is too slow for NumPy deserves optimised code
+            return Tier.QUICK if self.spent >= NUMPY_SECONDS else Tier.NUMPY
+        if self.executable and self.spent > _PATIENCE[self.tier] * self.executable.build_seconds:
+            return Tier(self.tier + 1)
+        return self.tier
+
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_table_lock = threading.RLock()
+_traces = 0
+
+
+def program_for(signature: Hashable) -> Program:
+    """The program with this signature: from memory, from the cache, or with no code yet."""
+    with _table_lock:
+        program = _programs.get(signature)
+        if program is None:
+            program = Program(fingerprint.name_of(signature))
+            if program.executable:
+                _free_maps()
+            _programs[signature] = program
+            if len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        else:
+            _programs.move_to_end(signature)
+        return program
+
+
+def program_of(lowered: Lowered) -> Program:
+    """The program for a user's own function, which only its lowered text identifies."""
+    text = lowered.as_text()
+    if "callback" in text or jax.process_count() > 1:  # the text lacks the callee, or other hosts
+        return Program(None)
+    return program_for(hashlib.sha256(text.encode()).digest())
+
+
+def forget() -> None:
+    """Drop all the code that is in memory, and JAX's too."""
+    global _traces
+    with _table_lock:
+        _programs.clear()
+        jax.clear_caches()
+        _traces = 0
+
+
+def make_room() -> None:
+    """Keep memory and memory maps bounded. It is called before anything new is traced."""
+    global _traces
+    _traces += 1
+    if _traces > MOST_TRACES:
+        jax.clear_caches()
+        _traces = 0
+    _free_maps()
+
+
+def _free_maps() -> None:
+    try:
+        maps = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # only Linux has the limit
+        return
+    if maps > MOST_MAPS:
+        forget()
