@@ -62,15 +62,22 @@ def roots(
     return stored(jnp.where(wanted, top * reciprocal(jnp.where(wanted, bottom, 1)), -1))
 
 
+def signed_radical(n: int, model: Multiplexer, s: Inexact[Array, ""], u: Modes) -> Modes:
+    """The square root in (28). (29) fixes its sign, and so which of z₁ and z₂ is which."""
+    alpha, beta, c = model
+    v = u + beta - alpha
+    radical = sqrt(v**2 + 4 * alpha * beta)
+    signed = s + (n - c) * alpha + c * beta + (n / 2 - c) * v
+    is_flipped = (((n / 2 - np.arange(n + 1.0)) * radical).conj() * signed).real > 0
+    return stored(jnp.where(is_flipped, -radical, radical))
+
+
 def log_sums(n: int, model: Multiplexer, s: Inexact[Array, ""], u: Modes) -> tuple[Modes, Modes]:
     """log V(1) and log V(0), by (27) and (28). For real s, the logarithms of their sizes."""
-    alpha, beta, c = model
-    count, v = np.arange(n + 1.0), u + beta - alpha
-    radical = sqrt(v**2 + 4 * alpha * beta)
-    # (29) fixes the sign of the square root, and so which of z₁ and z₂ is which.
-    signed = s + (n - c) * alpha + c * beta + (n / 2 - c) * v
-    is_flipped = (((n / 2 - count) * radical).conj() * signed).real > 0
-    radical = stored(jnp.where(is_flipped, -radical, radical))
+    alpha, beta, _ = model
+    count = np.arange(n + 1.0)
+    v = u + beta - alpha
+    radical = signed_radical(n, model, s, u)
 
     def log_product(centre: Modes, both: Modes) -> Modes:
         """K log(centre + radical) + (N − K) log(centre − radical), from the larger of the two."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jfluid.jaxtools import batch, linear
 from jfluid.jaxtools.tracing import any_in_batch
-from jfluid.jaxtools.trees import flattened, joined, parted
+from jfluid.jaxtools.trees import flattened, hoisted, joined, parted
 
 T = TypeVar("T")
 X = TypeVar("X")
@@ -44,9 +44,9 @@ def adaptive_sum(
             numbers,
         )
 
-    @jax.custom_jvp
-    def value(*leaves: Array) -> tuple[Array, Array, T]:
-        return batch.in_chunks(lambda: search(rebuilt(leaves)), numbers)
+    # Traced once, for the value and for its derivative.
+    traced, constants, _ = hoisted(lambda x: batch.in_chunks(lambda: search(x), numbers), x)
+    value = jax.custom_jvp(lambda *leaves: traced(constants, *leaves))
 
     def derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         (others, varied, changes), (total, *rest) = parted(primals, tangents), value(*primals)

@@ -19,7 +19,7 @@ point keeps its best result.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ from jfluid.numerics.adaptive import adaptive_sum
 from jfluid.numerics.filters import Corners, Values
 from jfluid.numerics.products import stored
 
+T = TypeVar("T", bound=tuple)
 AtNodes = Callable[[PyTree, Complex[Array, " nodes"]], tuple[Complex[Array, "nodes points"], Array]]
 
 BLOCK = 48
@@ -68,20 +69,27 @@ class _Round(NamedTuple):
     probes: Float[Array, "probes points"]  # σ F(σ), a mean of f over the times up to 1 / σ
 
 
-class _Taken(NamedTuple):
-    """The blocks that were taken, and those from which each point has its value."""
+class _Best(NamedTuple):
+    """Each point's best sum so far, and the blocks that it came from."""
 
-    blocks: Float[Array, "blocks 3"]  # A, l, and the place in the series
+    series: Values
     first: Values
     length: Values
-    side: Values
+    side: Values  # of its filter
     error: Values
+
+
+class _Taken(NamedTuple):
+    """The record of a search, from which a derivative repeats its sums."""
+
+    blocks: Float[Array, "blocks 3"]  # A, l, and the place in the series
+    best: _Best
 
 
 class _Progress(NamedTuple):
     round: _Round
-    series: Values
-    choice: _Taken
+    best: _Best
+    blocks: Float[Array, "blocks 3"]
     spent: Float[Array, ""]
     going: Bool[Array, ""]
 
@@ -137,17 +145,88 @@ def invert(
     `cancels`, its noise may call for dense nodes although f was never larger.
     """
 
-    def term(task: Task, choice: _Taken, i: Array) -> Values:
-        k, terms, _, _ = _block(transform, task, *choice.blocks[i])
-        is_used = (choice.first <= i) & (i < choice.first + choice.length)
-        weights = filters.weights(k[:, None] / _terms(choice.length), choice.side)
+    def term(task: Task, taken: _Taken, i: Array) -> Values:
+        best = taken.best
+        k, terms, _, _ = _block(transform, task, *taken.blocks[i])
+        is_used = (best.first <= i) & (i < best.first + best.length)
+        weights = filters.weights(k[:, None] / _terms(best.length), best.side)
         return jnp.where(is_used, (weights * terms).real.sum(0), 0)
 
     def search(task: Task) -> tuple[Values, Array, _Taken]:
         return _search(transform, task, rtol, atol, most_blocks, falls, cancels)
 
-    series, choice = adaptive_sum(search, term, task, numbers)
-    return task.offset + series, choice.error
+    series, taken = adaptive_sum(search, term, task, numbers)
+    return task.offset + series, taken.best.error
+
+
+class _Errors(NamedTuple):
+    """Of each point's sum, at the length that is now due."""
+
+    truncation: Values
+    aliasing: Values
+    rounding: Values
+
+
+class _Decision(NamedTuple):
+    """What follows a block. Flags are 0 or 1, so that all of it fits one array."""
+
+    lengthens: Float[Array, ""]  # the round goes on
+    going: Float[Array, ""]
+    damping: Float[Array, ""]  # of the next round
+    density: Float[Array, ""]
+
+
+def _together(values: T) -> T:
+    """The same named tuple of arrays, computed by one kernel. XLA would compile one for each."""
+    return type(values)(*stored(jnp.stack(values, dtype=float)))
+
+
+def _sum_so_far(task: Task, now: _Round, falls: bool) -> tuple[Values, Values, _Errors]:
+    """The series at the next whole length, the side of its filter, and its errors."""
+    index = (now.lengths < now.taken).sum()
+    span = task.t * now.density
+    damped_layer = 1 / (1 / task.corners.layer + now.damping / (2 * span))
+    corners = task.corners._replace(layer=damped_layer).in_units_of(span / _terms(now.taken))
+    series, truncation, side = filters.best(now.sums[index], corners)
+    if falls:
+        aliasing = 2 * jnp.exp(-now.damping) * jnp.abs(series)
+    else:
+        growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
+        aliasing = 2 * (growth[:, None] * now.probes).min(0)
+    series, side, *errors = stored(
+        jnp.stack([series, side, truncation, aliasing, now.rounding[index]])
+    )
+    return series, side, _Errors(*errors)
+
+
+def _decide(
+    now: _Round, errors: _Errors, allowed: Values, missed: Array, left: Array, cancels: bool
+) -> _Decision:
+    """Attack the error that dominates at the points that still miss, with the blocks `left`."""
+    truncation, aliasing, rounding = errors
+    is_aliased = missed & (aliasing > jnp.maximum(allowed / 3, rounding))
+    is_coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * rounding))
+    was_larger = cancels | (now.probes[1] > now.probes[0])
+    is_noisy = missed & (rounding > allowed / 3) & was_larger
+
+    # Truncation: double the series.
+    is_whole = (now.lengths == now.taken).any()
+    lengthens = ~is_whole | ((is_coarse & ~is_aliased).any() & (now.taken < now.lengths[-1]))
+
+    # Aliasing: raise A by what the nearest point lacks, and by 40% to 100%.
+    lacking = jnp.where(is_aliased, jnp.log(aliasing / allowed), _MOST_DAMPING).min()
+    raised = now.damping + jnp.clip(lacking, now.damping / 2.5, now.damping)
+    raised = jnp.minimum(raised, _MOST_DAMPING)
+    damps = is_aliased.any() & (raised > now.damping) & (left >= now.density)
+
+    # Rounding: take denser nodes, once.
+    thickens = is_noisy.any() & ~damps & (now.density == 1) & (left >= _DENSITY)
+    return _Decision(
+        lengthens=lengthens,
+        going=(lengthens | damps | thickens) & (left > 0),
+        damping=jnp.where(thickens, _DENSE_DAMPING, raised),
+        density=jnp.where(thickens, _DENSITY, now.density),
+    )
 
 
 def _search(
@@ -162,54 +241,38 @@ def _search(
     lengths = 2.0 ** np.arange(max(most_blocks.bit_length(), _FEWEST_LENGTHS))
 
     def step(state: _Progress) -> _Progress:
-        old, count, now = state.choice, state.spent + 1, _add_block(transform, task, state.round)
-        index = (now.lengths < now.taken).sum()
-        span, rounding = task.t * now.density, now.rounding[index]
-        damped = 1 / (1 / task.corners.layer + now.damping / (2 * span))
-        corners = task.corners._replace(layer=damped).in_units_of(span / _terms(now.taken))
-        series, truncation, side = stored(jnp.stack(filters.best(now.sums[index], corners)))
-        growth = jnp.exp(((2 + 1 / now.density) * _PROBES - 1) * now.damping)
-        aliasing = 2 * (growth[:, None] * now.probes).min(0)
-        if falls:
-            aliasing = 2 * jnp.exp(-now.damping) * jnp.abs(series)
-        error, is_whole = truncation + aliasing + rounding, now.taken == now.lengths[index]
-        series, *best = (
-            jnp.where(is_whole & (error < old.error), a, b)
-            for a, b in zip(
-                (series, count - now.taken, now.taken, side, error),
-                (state.series, *old[1:]),
-                strict=True,
-            )
-        )
-        block = jnp.stack([now.damping, now.density, state.round.taken])
-        is_this = np.arange(most_blocks)[:, None] == state.spent
-        choice = _Taken(jnp.where(is_this, block, old.blocks), *best)
+        now = _add_block(transform, task, state.round)
+        spent = state.spent + 1
+        series, side, errors = _sum_so_far(task, now, falls)
 
-        allowed = atol + rtol * jnp.abs(task.offset + series)
-        missed, left = task.wanted & ~(choice.error <= allowed), task.blocks - count
-        aliased = missed & (aliasing > jnp.maximum(allowed / 3, rounding))
-        coarse = missed & (truncation > jnp.maximum(allowed / 3, 10 * rounding))
-        longer = ~is_whole | ((coarse & ~aliased).any() & (now.taken < now.lengths[-1]))
-        needed = jnp.where(aliased, jnp.log(aliasing / allowed), _MOST_DAMPING).min()
-        damping = jnp.minimum(
-            now.damping + jnp.clip(needed, now.damping / 2.5, now.damping), _MOST_DAMPING
-        )
-        damp = aliased.any() & (damping > now.damping) & (left >= now.density)
-        fallen = missed & (rounding > allowed / 3) & (cancels | (now.probes[1] > now.probes[0]))
-        thicken = fallen.any() & ~damp & (now.density == 1) & (left >= _DENSITY)
-        damping = jnp.where(thicken, _DENSE_DAMPING, damping)
-        density = jnp.where(thicken, _DENSITY, now.density)
-        following = _fresh(
-            damping, density, jnp.clip(lengths, jnp.maximum(density, 2), left), series
-        )
-        now = jax.tree.map(lambda a, b: jnp.where(longer, a, b), now, following)
-        new = _Progress(now, series, choice, count, (longer | damp | thicken) & (left > 0))
-        return jax.tree.map(lambda a, b: jnp.where(state.going, a, b), new, state)
+        # Each point keeps its best result.
+        candidate = _Best(series, spent - now.taken, now.taken, side, sum(errors))
+        is_better = (now.lengths == now.taken).any() & (candidate.error < state.best.error)
+        best = _together(_select(is_better, candidate, state.best))
+        block = jnp.stack([now.damping, now.density, state.round.taken])
+        blocks = jnp.where(np.arange(most_blocks)[:, None] == state.spent, block, state.blocks)
+
+        allowed = atol + rtol * jnp.abs(task.offset + best.series)
+        missed = task.wanted & ~(best.error <= allowed)
+        left = task.blocks - spent
+        decision = _together(_decide(now, errors, allowed, missed, left, cancels))
+        next_lengths = jnp.clip(lengths, jnp.maximum(decision.density, 2), left)
+        following = _fresh(decision.damping, decision.density, next_lengths, series)
+        now = _select(decision.lengthens > 0, now, following)
+        return _select(state.going, _Progress(now, best, blocks, spent, decision.going > 0), state)
 
     damping = jnp.array(np.clip((2 if falls else 7) - np.log(max(rtol, 1e-300)), 14.0, 26.0))
     zero = jnp.zeros_like(task.offset)
-    first = _fresh(damping, jnp.ones(()), jnp.minimum(lengths, task.blocks), zero)
-    choice = _Taken(jnp.ones((most_blocks, 3)), zero - 1, zero + 1, zero, zero + jnp.inf)
-    start = _Progress(first, zero, choice, jnp.zeros(()), task.wanted.any())
+    start = _Progress(
+        round=_fresh(damping, jnp.ones(()), jnp.minimum(lengths, task.blocks), zero),
+        best=_Best(series=zero, first=zero - 1, length=zero + 1, side=zero, error=zero + jnp.inf),
+        blocks=jnp.ones((most_blocks, 3)),
+        spent=jnp.zeros(()),
+        going=task.wanted.any(),
+    )
     end = lax.while_loop(lambda state: any_in_batch(state.going), step, start)
-    return end.series, (end.choice.first + end.choice.length).max(), end.choice
+    return end.best.series, (end.best.first + end.best.length).max(), _Taken(end.blocks, end.best)
+
+
+def _select(flags: Array, if_set: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), if_set, otherwise)

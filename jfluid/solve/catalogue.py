@@ -32,8 +32,10 @@ from jfluid.methods.transform import (
     riccati_kernel,
     slab_kernel,
 )
+from jfluid.methods.transform.few_sources_kernel import FewSourcesKernel
 from jfluid.methods.transform.inversion import Inverted
 from jfluid.methods.transform.kernel import Effort
+from jfluid.methods.transform.on_off_kernel import OnOffKernel
 from jfluid.numerics import poisson
 from jfluid.solve import costs, cuts, faint_noise, grids, likely, series_layout
 from jfluid.solve.facts import Facts, Feature
@@ -129,7 +131,8 @@ def _modes(name: str, is_simple: bool, care: Care = Care.FRAGILE) -> partial[Sol
         return is_simple, not is_simple and known(facts.buffer) != np.inf
 
     def build(facts: Facts, job: Job) -> Solution:
-        kernel = on_off_kernel.kernel(facts.problem, *options(facts))
+        form = OnOffKernel if care is Care.FRAGILE else FewSourcesKernel
+        kernel = on_off_kernel.kernel(facts.problem, *options(facts), form)
         return Inverted(kernel, facts.problem.t, job.times, job.tolerance.given(job.least))
 
     def lacks(facts: Facts) -> str | None:

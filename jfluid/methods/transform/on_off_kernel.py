@@ -141,7 +141,8 @@ class OnOffKernel(PlainKernel):
         values = jnp.stack([own, echoes * decaying, echoes * ~decaying]) * weight
         return values, jnp.stack([own_size, sizes * decaying, sizes * ~decaying]) * jnp.abs(weight)
 
-    def _amplitudes(self, s: Node) -> tuple[Modes, Bool[Array, " modes"], Amplitudes]:
+    def amplitudes(self, s: Node) -> tuple[Modes, Bool[Array, " modes"], Amplitudes]:
+        """Each mode's root u, whether it decays, and its amplitudes with their sizes."""
         n, model, start = self.n, self.model, self.start.distribution
         count = jnp.arange(n + 1.0)
         decaying = count > model.c
@@ -172,7 +173,7 @@ class OnOffKernel(PlainKernel):
             on, (alpha, beta, _) = start @ jnp.arange(self.n + 1.0), self.model
             value = (self.peak * (on + self.n * alpha / s) / (s + alpha + beta)).reshape(1, 1)
             return value, 8 * ROUNDOFF * jnp.abs(value)
-        u, decaying, (amplitudes, sizes) = self._amplitudes(s)
+        u, decaying, (amplitudes, sizes) = self.amplitudes(s)
         if self.dominant_only:
             amplitudes *= np.arange(self.n + 1) == self.n
         rate, top = u * (1 / self.peak), jnp.where(buffer < jnp.inf, buffer, level)
@@ -239,9 +240,14 @@ def _scaled(chain: OnOffChain, capacity: Number, is_simple: bool) -> tuple[Multi
     return model, jnp.where(chain.peak > 0, chain.peak, 1.0)
 
 
-def kernel(problem: Problem, is_simple: bool, may_be_limited: bool = False) -> OnOffKernel:
+def kernel(
+    problem: Problem,
+    is_simple: bool,
+    may_be_limited: bool = False,
+    form: type[OnOffKernel] = OnOffKernel,
+) -> OnOffKernel:
     """For on-off sources and a constant capacity."""
     chain, start = problem.system.source, problem.plain_start
     assert isinstance(chain, OnOffChain)
     model, peak = _scaled(chain, problem.system.capacity, is_simple)
-    return OnOffKernel(start, model, peak, chain.n, is_simple, may_be_limited)
+    return form(start, model, peak, chain.n, is_simple, may_be_limited)
