@@ -1,11 +1,11 @@
 import os
-from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JFLUID_CACHE"] = "off"  # until the tests have a folder of their own
 # The models are small, so optimising their code would take longer than running it.
 # JAX 0.10 also has an older code generator, which is quicker.
 older = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
@@ -25,17 +25,9 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
     """Compiling takes most of the time, so workers and subprocesses share the results."""
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    folder = folder or str(tmp_path_factory.getbasetemp().parent / "jax-cache")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    shared = os.environ.get("JFLUID_TEST_CACHE") or tmp_path_factory.getbasetemp().parent
+    os.environ["JFLUID_CACHE"] = f"{shared}/jfluid-cache"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{shared}/jax-cache"
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_compilation_cache_dir", f"{shared}/jax-cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Linux gives a process 65,530 memory maps, and XLA crashes when its programs use them up."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()

@@ -1,6 +1,8 @@
 """The commands and their arguments. Nothing here imports JAX until a command runs."""
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -255,8 +257,16 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _collect_garbage_seldom() -> None:
+    """Imports make a million lasting objects. Searching them takes a quarter of a short command."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if arguments is None:  # the process is ours
+        _collect_garbage_seldom()
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")  # a name may not fit its encoding

@@ -22,6 +22,7 @@ from jfluid.jaxtools.programs import Program, Recipe, program_for
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import is_traced, is_tracing
 from jfluid.jaxtools.trees import joined, parted
+from jfluid.support import progress
 
 ByPosition = dict[int, Array]
 """Some of a function's arguments or results."""
@@ -58,7 +59,7 @@ class _Tape:
         return _Tape, (self.token,)
 
 
-class _Forward(Record):
+class _Recorded(Record):
     results: _Results
     residuals: list[Array]
     tape: _Tape = static()
@@ -69,13 +70,13 @@ def differentiable(call: Call, arguments: Sequence[Array]) -> PyTree:
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         fixed, varied, changes = parted(primals, tangents)
-        point = _Point(call, fixed, varied)
+        at_point = _Linearisation(call, fixed, varied)
         if is_traced(primals) or is_tracing():
-            results, result_changes = point.push(fixed, varied, changes)
+            results, result_changes = at_point.push(fixed, varied, changes)
         elif is_traced(changes):  # in reverse mode, they are only placeholders
-            results, result_changes = point.linearised(changes)
+            results, result_changes = at_point.linearised(changes)
         else:
-            results, result_changes = point.pushed(changes)
+            results, result_changes = at_point.pushed(changes)
         zeros = {i: zero_from_primal(a, symbolic_zeros=True) for i, a in results.fixed.items()}
         rebuilt = results.structure.unflatten
         return rebuilt(joined(results.fixed, results.varied)), rebuilt(
@@ -87,7 +88,7 @@ def differentiable(call: Call, arguments: Sequence[Array]) -> PyTree:
     return function(*arguments)
 
 
-class _Point(NamedTuple):
+class _Linearisation(NamedTuple):
     """A call, and the arguments at which it is differentiated."""
 
     call: Call
@@ -144,16 +145,17 @@ class _Point(NamedTuple):
         moved = linear.apply(push, pull, None, list(changes.values()), like, skips_zeros=True)
         return forward.results, dict(zip(outputs, moved, strict=True))
 
-    def _record(self, fixed: ByPosition, varied: ByPosition) -> _Forward:
+    def _record(self, fixed: ByPosition, varied: ByPosition) -> _Recorded:
         _, pullback, results = jax.vjp(lambda x: self._evaluate(fixed, x), varied, has_aux=True)
         residuals, structure = jax.tree.flatten(pullback)
-        return _Forward(results, residuals, _Tape(secrets.token_hex(), structure))
+        return _Recorded(results, residuals, _Tape(secrets.token_hex(), structure))
 
-    def _forward(self, program: Program) -> _Forward:
+    def _forward(self, program: Program) -> _Recorded:
         recipe = Recipe(lambda *arguments: jax.jit(self._record).lower(*arguments), self.call.tier)
         return program.run(recipe, [self.fixed, self.varied])
 
-    def _backward(self, program: Program, forward: _Forward, weights: ByPosition) -> ByPosition:
+    @progress.waiting("Differentiating")
+    def _backward(self, program: Program, forward: _Recorded, weights: ByPosition) -> ByPosition:
         """The derivatives of the results that have `weights`, weighted, by the varied arguments."""
         if is_traced(weights) or is_tracing():
             return _pulled(self._record(self.fixed, self.varied), weights)
@@ -168,7 +170,7 @@ class _Point(NamedTuple):
         recipe = Recipe(lambda *arguments: jax.jit(pull).lower(*arguments), program.tier)
         return backward.run(recipe, [forward.residuals, weights], payer=program)
 
-    def _forward_with_tape(self, program: Program) -> _Forward:
+    def _forward_with_tape(self, program: Program) -> _Recorded:
         """The forward pass again, since a backward pass has to be compiled for it."""
         forward = self._forward(program)
         if forward.tape.pullback is None:
@@ -177,7 +179,7 @@ class _Point(NamedTuple):
         return forward
 
 
-def _pulled(forward: _Forward, weights: ByPosition) -> ByPosition:
+def _pulled(forward: _Recorded, weights: ByPosition) -> ByPosition:
     """The backward pass. A result with no weight is left out, since 0 × its slope may be NaN."""
     assert forward.tape.pullback is not None
     pullback = forward.tape.pullback.unflatten(forward.residuals)

@@ -6,10 +6,12 @@ for little, and a loop never takes much over twice as long as the best choice wo
 """
 
 import collections
+import contextlib
 import hashlib
 import threading
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,12 +40,26 @@ NUMPY_SECONDS = 0.5
 _PATIENCE = {Tier.UNOPTIMISED: 1.0, Tier.QUICK: 6.0, Tier.FULL: float("inf")}
 
 # The longest run, in seconds of optimised code, for which a tier saves more than it loses.
-_LONGEST_RUN = {Tier.UNOPTIMISED: 0.5, Tier.QUICK: 3.0, Tier.FULL: float("inf")}
+_LONGEST_RUN = {Tier.UNOPTIMISED: 0.5, Tier.QUICK: 10.0, Tier.FULL: float("inf")}
+
+
+_repeats: ContextVar[int] = ContextVar("repeats", default=1)
+
+
+@contextlib.contextmanager
+def repeating(times: int) -> Iterator[None]:
+    """Within this block, each program will run about so many times, as in a search."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 def tier_for(seconds: float) -> Tier:
-    """The compiled tier that is done soonest with a run that takes optimised code this long."""
-    return min(tier for tier, longest in _LONGEST_RUN.items() if not seconds > longest)
+    """The compiled tier that is done soonest, if one run takes optimised code this long."""
+    total = seconds * _repeats.get()
+    return min(tier for tier, longest in _LONGEST_RUN.items() if not total > longest)
 
 
 class Recipe(NamedTuple):

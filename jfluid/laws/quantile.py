@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jfluid.jaxtools.arrays import ByTime, Times
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import jnp, lax
+from jfluid.jaxtools.programs import repeating
 from jfluid.jaxtools.tracing import (
     constant,
     constants,
@@ -20,8 +21,6 @@ from jfluid.methods.solution import Estimate, Points, Solution
 from jfluid.numerics import roots
 from jfluid.solve.run import Log, Query, Run
 from jfluid.support import progress
-
-_TYPICAL_TRIALS = 20  # of a search
 
 Outline = tuple[ByTime, Float[Array, "times atoms"], ByTime]
 """A law's scale, its atoms, and the quantile for p = 0."""
@@ -123,8 +122,8 @@ def quantile(run: Run, wanted: Times, p: Points, is_upper: bool) -> tuple[Estima
         return _compiled_search(solution, p, outline, is_upper, 1e-13, step), log
     if is_hidden(run, wanted, p) or is_tracing():
         return _search((run, wanted), p, outline, is_upper, 1e-10, step), log
-    seconds = _TYPICAL_TRIALS * first.solver.iterates * float(np.sum(run.plan.seconds[0]))
-    with progress.waiting("Finding quantiles", seconds):
+    seconds = roots.TYPICAL_TRIALS * first.solver.iterates * float(np.sum(run.plan.seconds[0]))
+    with progress.waiting("Finding quantiles", seconds), repeating(roots.TYPICAL_TRIALS):
         found = _search((run, wanted), p, outline, is_upper, 1e-10, step, log)
         if first.solver.refines_dearly:  # no trial was worth a long wait, but the answer may be
             x, sizes = np.nan_to_num(constant(found.value), posinf=0.0), len(log.asked)

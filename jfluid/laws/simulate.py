@@ -19,9 +19,11 @@ from jfluid.models.start import as_distribution, as_level, as_times, check_initi
 from jfluid.models.system import System
 from jfluid.models.timeline import Timeline
 from jfluid.solve import cuts
+from jfluid.support import progress
 from jfluid.support.limits import require_memory
 
 
+@progress.waiting("Simulating")
 def simulate(
     queue: FluidQueue,
     t: Numbers,

@@ -19,6 +19,8 @@ from jfluid.jaxtools.tracing import change_of, constant, constants, plain
 
 Function = Callable[[Float[Array, "*b"]], Float[Array, "*b"]]
 
+TYPICAL_TRIALS = 10
+
 _MAX_STEPS = 200
 _CLOSE = 1e-7
 

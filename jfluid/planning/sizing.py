@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jfluid.jaxtools.arrays import Flags, Number, Numbers
+from jfluid.jaxtools.programs import repeating
 from jfluid.jaxtools.tracing import (
     backend,
     constant,
@@ -257,6 +258,7 @@ def _each(one: Callable[[Number], Number], target: Array) -> Array:
     return backend(sizes).array(sizes).reshape(target.shape)
 
 
+@repeating(roots.TYPICAL_TRIALS)
 def _least(
     goal: Measure,
     design: Design,

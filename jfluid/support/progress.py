@@ -17,6 +17,8 @@ QUIET_SECONDS = 2.0
 LONG_SECONDS = 10.0
 """The same for `waiting` in a log, where nobody may be watching."""
 
+_UNNAMED = "Computing"
+_BAR_COLUMNS = 50  # which a line covers, since it may be drawn over a bar
 _TICK = 0.1  # seconds between two drawings of a line
 _SAME_WAIT = 0.5  # seconds; work that follows a compilation this closely continues its wait
 
@@ -47,13 +49,13 @@ def bar(label: str, at_once: bool = False) -> Iterator[Report]:
     shown = False
     last = time.monotonic()
 
-    def report(share: float) -> None:
+    def report(share: float, detail: str = "") -> None:
         nonlocal shown, last
         pause = _TICK if in_place and (shown or at_once) else QUIET_SECONDS
         # A job that ends before its bar begins, as after a slow compilation, gets none.
         is_due = time.monotonic() - last >= pause and (share < 1 or at_once)
         if is_due or (share >= 1 and (shown or (at_once and in_place))):
-            line = _bar_line(label, share)
+            line = _bar_line(label, share) + detail
             print("\r" * in_place + line, end="" if in_place else "\n", file=sys.stderr, flush=True)
             shown = True
             last = time.monotonic()
@@ -123,10 +125,11 @@ class _Status:
 
     def _draw(self, now: float) -> None:
         waited = now - self.wait_began
-        line = self.activities[-1].line(now, waited)
+        named = [activity for activity in self.activities if activity.label != _UNNAMED]
+        line = (named or self.activities)[-1].line(now, waited)
         if _is_watched() and waited >= QUIET_SECONDS:
+            self.width = max(self.width, len(line), _BAR_COLUMNS)
             print("\r" + line.ljust(self.width), end="", file=sys.stderr, flush=True)
-            self.width = max(self.width, len(line))
         elif min(waited, now - self.last_logged) >= LONG_SECONDS:
             print(line, file=sys.stderr, flush=True)
             self.last_logged = now
@@ -136,7 +139,9 @@ _status = _Status()
 
 
 @contextlib.contextmanager
-def waiting(label: str, expected_seconds: float = 0.0, compiles: bool = False) -> Iterator[None]:
+def waiting(
+    label: str = _UNNAMED, expected_seconds: float = 0.0, compiles: bool = False
+) -> Iterator[None]:
     """Show the label if the wait proves long, with a bar if it is expected to. Also a decorator.
 
     A new kind of question compiles several programs in a row, which count as one wait.

@@ -8,6 +8,7 @@ from jfluid.laws.accuracy import warn
 from jfluid.models.finite import Source
 from jfluid.models.queue import FluidQueue
 from jfluid.models.schedule import Schedule
+from jfluid.support import progress
 from jfluid.traces import diagnostics, layers, refinement
 from jfluid.traces.cycle import Period
 from jfluid.traces.measured import Measured, measured_of, paired
@@ -31,6 +32,7 @@ class Fitted(NamedTuple):
     note: str  # on how it was made
 
 
+@progress.waiting("Fitting")
 def fitted_to(measured: Measured, refine: bool = True) -> Fitted:
     if measured.cycle.size == 1 and measured.demand is None:
         source, note = refinement.fit(measured.supply, measured.dt, refine)

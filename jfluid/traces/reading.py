@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from jfluid.models import checks
-from jfluid.support import files
+from jfluid.support import files, progress
 from jfluid.traces import units
 from jfluid.traces.trace import Calendar, Trace
 
@@ -21,6 +21,7 @@ Readable: TypeAlias = Any
 """A path, a trace, an array, a list, or a pandas or xarray object."""
 
 
+@progress.waiting("Reading the trace")
 def read_trace(
     path: Readable,
     column: str | int | None = None,

@@ -75,9 +75,10 @@ def _mismatch(change: Array, first: Counted, targets: _Targets) -> Float[Array, 
 
 
 @compiled
-@jax.value_and_grad
-def _objective(change: Array, first: Counted, targets: _Targets) -> Float[Array, ""]:
-    return _mismatch(change, first, targets) + _PRIOR * change @ change
+def _objective(change: Array, first: Counted, targets: _Targets) -> tuple[Array, Array]:
+    """The mismatch with a penalty on the change, and its gradient."""
+    penalised = jax.value_and_grad(lambda x: _mismatch(x, first, targets) + _PRIOR * x @ x)
+    return penalised(change)
 
 
 _UNCHANGED = np.zeros(STATES**2 + 2 * STATES)

@@ -7,6 +7,7 @@ from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, system_of
 from jfluid.models.schedule import Schedule
 from jfluid.models.source import AnySource
+from jfluid.support import progress
 from jfluid.traces import comparison, diagnostics
 from jfluid.traces.comparison import Comparison, Profile
 from jfluid.traces.measured import Measured, measured_of, paired
@@ -109,6 +110,7 @@ def report_on(measured: Measured, queue: FluidQueue, load: float) -> FitReport:
     return FitReport(measured, compared, profile, tuple(warnings), seen)
 
 
+@progress.waiting("Checking the fit")
 def check_fit(
     trace: Readable,
     source: AnySource | Schedule | FluidQueue,

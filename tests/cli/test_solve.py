@@ -82,7 +82,7 @@ def test_a_long_job_shows_progress(jfluid, monkeypatch):
     run = series_layout.series.solve
     monkeypatch.setattr(series_layout.series, "solve", lambda s: (time.sleep(0.3), run(s))[1])
     _, out, err = jfluid("solve", MODEL, "--t", 5, "--x", 1)
-    assert "Solving by the recurrence [" in err
+    assert "Solving by the recurrence, after 0 s" in err
     assert "Solving" not in out
 
 

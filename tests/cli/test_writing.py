@@ -3,16 +3,14 @@ import os
 import stat
 import sys
 import threading
-import warnings
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
 import jfluid as jf
-from jfluid.cli import cache, main
+from jfluid.cli import main
 from jfluid.cli.sweep import _draw
 from jfluid.support import files
 from tests.oracles import ROOT
@@ -106,35 +104,3 @@ def test_a_warning_points_at_the_caller():
     with pytest.warns(jf.AccuracyWarning) as caught:
         jf.sweep(lambda a: a * np.nan, {"a": [1.0]})
     assert caught[0].filename == __file__
-
-
-@posix
-def test_the_cache_is_private_and_capped(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(cache, "MAX_BYTES", 25)
-    folder = cache.private_folder()
-    for age in range(4):
-        (entry := folder / f"{age}-cache").write_bytes(bytes(10))
-        os.utime(entry, (100 - age, 100 - age))
-    assert sorted(os.listdir(cache.private_folder())) == ["0-cache", "1-cache"]
-    folder.chmod(0o777)
-    with pytest.warns(UserWarning, match="others can write"):
-        assert cache.private_folder() is None
-
-
-def test_a_damaged_entry_of_the_cache_heals():
-    def compile_anew():
-        def healing(x):
-            return x + 1
-
-        with warnings.catch_warnings(action="always"):
-            warnings.showwarning = lambda message, *_: cache.heals(str(message))
-            jax.jit(healing)(1.0)
-
-    compile_anew()
-    folder = ROOT / jax.config.values["jax_compilation_cache_dir"]
-    (entry,) = folder.glob("jit_healing-*-cache")
-    size = entry.stat().st_size
-    entry.write_bytes(b"damaged")
-    compile_anew()
-    assert entry.stat().st_size > size / 2

@@ -1,7 +1,6 @@
 """The loop: retries, their budget, progress, and what the user is told."""
 
 import math
-import time
 
 import jax
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 
 import jfluid as jf
 from experiments.benchmarks import retries
-from jfluid.support import progress
 
 PAPER = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)
 STIFF = jf.FluidQueue(retries.stiff(1e8, 0.5), 1.9)
@@ -60,15 +58,3 @@ def test_a_law_passes_through_a_transformation():
     laws = jax.vmap(lambda c: jf.stationary(jf.FluidQueue(PAPER.source, c)))(np.array([0.8, 1.2]))
     tails = jax.vmap(lambda law: law.sf(1.0))(laws)
     assert tails[0] == pytest.approx(float(jf.stationary(PAPER).sf(1.0)), rel=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("is_terminal", "expected", "is_shown"),
-    [(True, 11, True), (True, 1, False), (False, 11, False)],
-)
-def test_a_long_wait_shows_in_a_terminal(monkeypatch, capsys, is_terminal, expected, is_shown):
-    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    with progress.waiting("Solving", expected):
-        time.sleep(0.3)
-    assert ("Solving [" in capsys.readouterr().err) == is_shown

@@ -15,13 +15,13 @@ from jfluid.methods.rows import Extent, Result, Room, Triangles
 from jfluid.methods.uniformization import Uniformized
 from jfluid.numerics import bernstein, poisson
 
-Row = Float[Array, "states triangles cells"]
+WholeRow = Float[Array, "states triangles cells"]
 """b^(j)(n, k) of each state, for one n. It is 0 for k > n."""
 
 
 class _Carry(NamedTuple):
     law: ByState  # αPⁿ
-    last_row: Row  # b(n − 1, ·)
+    last_row: WholeRow  # b(n − 1, ·)
     sums: Float[Array, "cells times groups triangles"]
 
 
@@ -54,7 +54,9 @@ def solve(
     )
 
 
-def _next_row(model: Triangles, n: Int[Array, ""], c: Row, bottom: ByState, top: ByState) -> Row:
+def _next_row(
+    model: Triangles, n: Int[Array, ""], c: WholeRow, bottom: ByState, top: ByState
+) -> WholeRow:
     """b(n, ·), from c = b(n − 1, ·) P and the values at the two ends of the row."""
     k = np.arange(c.shape[2])
     ratio = model.ratio[..., None]
@@ -72,7 +74,7 @@ def _next_row(model: Triangles, n: Int[Array, ""], c: Row, bottom: ByState, top:
     return jnp.where(k <= n, jnp.where(model.up[..., None], rising, falling), 0)
 
 
-def _run_along(factors: Row, terms: Row, first: ByState) -> Row:
+def _run_along(factors: WholeRow, terms: WholeRow, first: ByState) -> WholeRow:
     """y[p] = factors[p] y[p − 1] + terms[p], along the triangles laid end to end.
 
     Each pass doubles the number of points before p whose terms y[p] includes.
