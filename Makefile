@@ -26,8 +26,8 @@ lint: .venv/.has-lint
 	$(BIN)/mypy
 
 benchmark: .venv/.has-benchmark
-	for name in sweeps cores first_answer recurrence stationary transform schedules regimes planning start_up \
-		growth retries; do \
+	for name in notebook first_answer start_up many_sizes sweeps cores recurrence stationary transform \
+		schedules regimes planning growth retries; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
 
 # CUDA's libraries take 6 GB, so they get an environment of their own.

@@ -81,3 +81,9 @@ def test_no_name_is_given_to_two_types():
 def test_solvers_use_neither_any_nor_hasattr(layer):
     for module in filter(lambda name: f".{layer}." in name, MODULES):
         assert not {node.id for node in nodes(module, ast.Name)} & {"Any", "hasattr"}, module
+
+
+def test_code_that_runs_on_numpy_changes_no_array_in_place():
+    for module in filter(lambda name: "jfluid.jaxtools.either" in imports(name), MODULES):
+        if ".jaxtools." not in module:
+            assert not nodes(module, ast.AugAssign), f"In {module}, write x = x + y, not x += y."

@@ -1,11 +1,6 @@
 """The first answer for a three-state model, in a new process with no cache, after the imports."""
 
-import os
-import subprocess
-import sys
-import time
-
-from harness import print_machine, report
+from harness import import_seconds, in_new_process, print_machine, report
 
 PRELUDE = """
 import time, jax, numpy as np, jfluid as jf
@@ -27,17 +22,10 @@ CALLS = {
 }
 
 
-def run(code):
-    """The seconds that a new process takes, and what it prints."""
-    plain = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    start = time.perf_counter()
-    output = subprocess.check_output([sys.executable, "-c", code], env=plain)
-    return time.perf_counter() - start, output
-
-
 if __name__ == "__main__":
     print_machine()
     for name, call in CALLS.items():
-        turns = [(run("import jax")[0], float(run(PRELUDE.format(call))[1])) for _ in range(2)]
+        code = PRELUDE.format(call)
+        turns = [(import_seconds(), float(in_new_process("-c", code)[1])) for _ in range(2)]
         base, seconds = map(min, zip(*turns, strict=True))
         report(f"{name}: time over `import jax`", seconds / base, f"{seconds:.1f} s, {base:.1f} s")

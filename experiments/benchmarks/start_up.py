@@ -1,43 +1,54 @@
-"""The command line's time on the README's model, over that of importing JAX."""
+"""Whole commands, in units of the time of importing JAX.
+
+With JFLUID_TRACES, the home is Ausgrid's with its output times 4, and otherwise a synthetic one.
+"""
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
-from harness import print_machine, report
+import pandas as pd
+from harness import import_seconds, in_new_process, print_machine, report
 
 MODEL = Path(__file__).parents[1] / "models" / "multiplexer.toml"
 HOME = Path(__file__).parents[1] / "traces" / "home.csv"
 
 
-def seconds(*arguments, cache):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMP")}
-    environment["XDG_CACHE_HOME"] = cache
-    start = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
-    return time.perf_counter() - start
+def command(*arguments, cache):
+    return in_new_process("-m", "jfluid", *arguments, cache=str(Path(cache) / "cache"))[0]
+
+
+def solve(name, text, *options):
+    with tempfile.TemporaryDirectory() as folder:
+        model = Path(folder) / "model.toml"
+        model.write_text(text)
+        unit = import_seconds()
+        levels = "--x", "0", "1", "2", "5", "10"
+        first, *later = (command("solve", model, *levels, *options, cache=folder) for _ in range(4))
+    report(f"jfluid solve, {name}: first run", first / unit, f"{first:.1f} s")
+    report(f"jfluid solve, {name}: later runs", min(later) / unit, f"{min(later):.1f} s")
+
+
+def fit_and_size():
+    with tempfile.TemporaryDirectory() as folder:
+        trace, model = HOME, Path(folder) / "home.toml"
+        if public := os.environ.get("JFLUID_TRACES"):
+            table = pd.read_csv(Path(public) / "ausgrid_home.csv", index_col=0)
+            trace = Path(folder) / "home.csv"
+            pd.DataFrame({"solar": 4 * table["GG"], "use": table["GC"]}).to_csv(trace)
+        fit = "fit", trace, "--column", "solar", "--demand", "use", "--period", "day", "-o", model
+        size = "size", model, "--measure", "shortfall", "--target", "0.25"
+        unit = import_seconds()
+        fitting, sizing = (command(*arguments, cache=folder) for arguments in (fit, size))
+    detail = f"{fitting:.1f} s and {sizing:.1f} s"
+    report("A year of a home fitted and sized", (fitting + sizing) / unit, detail)
 
 
 if __name__ == "__main__":
     print_machine()
-    solve = "-m", "jfluid", "solve", MODEL, "--x", "0", "1", "2", "5", "10"
-    for name, options in {"stationary": [], "at three times": ["--t", "10", "20", "50"]}.items():
-        with tempfile.TemporaryDirectory() as cache:
-            floor = min(seconds("-c", "import jax", cache=cache) for _ in range(3))
-            first, *later = (seconds(*solve, *options, cache=cache) for _ in range(4))
-        report(
-            f"jfluid solve, {name}: first run over `import jax`", first / floor, f"{first:.1f} s"
-        )
-        report(f"jfluid solve, {name}: later runs", min(later) / floor, f"{min(later):.1f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        model, plot = Path(cache) / "home.toml", ("--plot", Path(cache) / "plot.png")
-        fit = "fit", HOME, "--column", "solar", "--demand", "use", "--period", "day", "-o", model
-        size = "size", model, "--measure", "shortfall", "--target", "0.25"
-        times = [seconds("-m", "jfluid", *command, *plot, cache=cache) for command in (fit, size)]
-    report(
-        "A year of a home fitted and sized, with plots", sum(times) / floor, f"{np.round(times)} s"
-    )
+    two = MODEL.read_text()
+    fifty = two.replace("n = 2", "n = 50").replace("capacity = 0.8", "capacity = 20.0")
+    solve("2 sources, stationary", two)
+    solve("2 sources at three times", two, "--t", "10", "20", "50")
+    solve("50 sources at two times", fifty, "--t", "10", "100")
+    fit_and_size()

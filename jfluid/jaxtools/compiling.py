@@ -64,23 +64,23 @@ def compiled(
 
 
 def _compiled(
-    f: Callable[P, T],
+    f: Callable[..., T],
     static: tuple[str, ...],
     numpy: bool | Callable[..., bool],
     seconds: Callable[..., float] | None,
-) -> Callable[P, T]:
+) -> Callable[..., T]:
     parameters = list(inspect.signature(f).parameters)
     by_jax = jax.jit(_traceable(f), static_argnames=static)
 
     @functools.wraps(f)
-    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+    def run(*args: PyTree, **kwargs: PyTree) -> T:
         named = dict(zip(parameters, args, strict=False), **kwargs)
         constants = {name: named.pop(name) for name in static if name in named}
         starts_on_numpy = numpy(*args, **kwargs) if callable(numpy) else numpy
         if is_on_numpy():
             if not starts_on_numpy:
                 raise NeedsCompiling
-            return f(**as_arrays(named), **constants)  # type: ignore[call-arg]
+            return f(**as_arrays(named), **constants)
 
         leaves, structure = jax.tree.flatten(named)
         if _is_for_jax_alone(leaves):
@@ -88,7 +88,7 @@ def _compiled(
             return by_jax(**named, **constants)
 
         def on_leaves(function: Callable[..., T]) -> Callable[..., T]:
-            return lambda *leaves: function(**structure.unflatten(leaves), **constants)
+            return lambda *leaves: function(**jax.tree.unflatten(structure, leaves), **constants)
 
         shapes = tuple(map(_shape_and_type, leaves))
         signature = f.__module__, f.__qualname__, structure, shapes, tuple(constants.items())

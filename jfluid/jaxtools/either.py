@@ -56,11 +56,11 @@ else:
     lax = _either(jax.lax, numpy_lax)
 
 
-def vmap(f: Callable[..., T], *in_axes: tuple[int | None, ...]) -> Callable[..., T]:
-    return (numpy_lax.vmap if is_on_numpy() else jax.vmap)(f, *in_axes)
+def vmap(f: Callable[..., T], in_axes: tuple[int | None, ...] | None = None) -> Callable[..., T]:
+    return numpy_lax.vmap(f, in_axes) if is_on_numpy() else jax.vmap(f, in_axes or 0)
 
 
-def checkpoint(f: Callable[..., T]) -> Callable[..., T]:
+def checkpoint(f: Callable) -> Callable:
     return f if is_on_numpy() else jax.checkpoint(f)
 
 

@@ -1,6 +1,7 @@
 """Machine code from XLA: how hard it is optimised, and storing it in the cache."""
 
 import contextlib
+import copyreg
 import enum
 import functools
 import gc
@@ -8,7 +9,7 @@ import pickle
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
@@ -41,23 +42,28 @@ class Executable(NamedTuple):
 
 def build(lower: Callable[[], Lowered], tier: Tier, name: str | None) -> Executable:
     """Compile a program, and store it under its name, if it has one."""
-    options = dict(_options(tier))
     is_stored = name is not None and cache.folder() is not None
-    if is_stored and jax.config.values["jax_compilation_cache_dir"]:
-        # Code that JAX loads from a cache of its own is damaged when it is serialised again.
-        # This option does nothing, but keeps JAX from finding the program there.
-        options["xla_dump_hlo_module_re"] = f".*|{secrets.token_hex()}"
-
     began = time.monotonic()
     with progress.waiting(COMPILING, compiles=True):
         with no_garbage_collection():
             lowered = lower()
-        code = lowered.compile(options or None)
+        if is_stored and jax.config.values["jax_compilation_cache_dir"]:
+            _hide_from_jax_cache(lowered)
+        code = lowered.compile(_options(tier) or None)
     executable = Executable(code, tier if _options(tier) else Tier.FULL, time.monotonic() - began)
 
     if name is not None and is_stored and fingerprint.source_is_unchanged():
         _store(name, executable)
     return executable
+
+
+def _hide_from_jax_cache(lowered: Lowered) -> None:
+    """Give the program a new name. What JAX loads from its own cache cannot be serialised again."""
+    from jax.extend.mlir import ir
+
+    module: Any = lowered.compiler_ir("stablehlo")
+    name = ir.StringAttr.get(f"jfluid_{secrets.token_hex(8)}", module.context)
+    module.operation.attributes["sym_name"] = name
 
 
 def load(name: str | None) -> Executable | None:
@@ -66,9 +72,11 @@ def load(name: str | None) -> Executable | None:
     if data is None:
         return None
     try:
-        serialised, device_numbers, tier, build_seconds = pickle.loads(data)
+        (machine_code, inputs, outputs), device_numbers, tier, build_seconds = pickle.loads(data)
         devices = [device for device in jax.devices() if device.id in device_numbers]
-        code = serialize_executable.deserialize_and_load(*serialised, execution_devices=devices)
+        code = serialize_executable.deserialize_and_load(
+            machine_code, inputs, outputs, execution_devices=devices
+        )
     except Exception:  # whatever is wrong with it, compiling again replaces it
         return None
     return Executable(code, tier, build_seconds)
@@ -77,12 +85,26 @@ def load(name: str | None) -> Executable | None:
 def _store(name: str, executable: Executable) -> None:
     code, tier, build_seconds = executable
     try:
-        device_numbers = [device.id for device in code.runtime_executable().local_devices()]
+        loaded: Any = code.runtime_executable()
+        device_numbers = [device.id for device in loaded.local_devices()]
         serialised = serialize_executable.serialize(code)
         data = pickle.dumps((serialised, device_numbers, tier, build_seconds))
     except Exception:  # not every device can serialise every program
         return
     cache.write(name, data)
+
+
+def _default_layout() -> object:
+    return getattr(jax.core.ShapedArray((), float), "layout", None)
+
+
+def _reduce_layout(layout: Any) -> Any:
+    return (_default_layout, ()) if layout is _default_layout() else layout.__reduce_ex__(2)
+
+
+# JAX 0.12 knows its default layout by identity, which pickle would lose.
+if _default_layout() is not None:
+    copyreg.pickle(type(_default_layout()), _reduce_layout)
 
 
 @contextlib.contextmanager
@@ -98,11 +120,11 @@ def no_garbage_collection() -> Iterator[None]:
 
 
 @functools.cache
-def _options(tier: Tier) -> dict[str, bool | int | str]:
+def _options(tier: Tier) -> dict[str, Any]:
     """XLA's options for a tier. On other devices than a CPU, all code is FULL."""
     if tier == Tier.FULL or jax.default_backend() != "cpu":
         return {}
-    options: dict[str, bool | int | str] = {}
+    options: dict[str, Any] = {}
     if tier == Tier.UNOPTIMISED:
         options["xla_backend_optimization_level"] = 0
     if jax.__version_info__ < (0, 11):  # later versions lack this older, quicker code generator

@@ -9,6 +9,7 @@ import platform
 import sys
 from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -39,7 +40,7 @@ def name_of(signature: Hashable) -> str | None:
 class _OwnTypesOnly(pickle.Pickler):
     """Pickle writes only the name of a class or function. That identifies none of a user's."""
 
-    def reducer_override(self, thing: object) -> object:
+    def reducer_override(self, thing: object) -> Any:
         module = getattr(thing, "__module__", None) or type(thing).__module__
         if module.partition(".")[0] not in _TRUSTED_PACKAGES:
             raise pickle.PicklingError

@@ -69,7 +69,7 @@ def scan(
     results = []
     for i in range(len(arrays[0]) if length is None else length)[::direction]:
         _check_deadline()
-        state, result = step(state, structure.unflatten([array[i] for array in arrays]))
+        state, result = step(state, jax.tree.unflatten(structure, [array[i] for array in arrays]))
         results.append(result)
     return state, _stacked(results[::direction])
 

@@ -158,7 +158,7 @@ class Memo(dict):
         return cls()
 
 
-def _also_over_batch(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _also_over_batch(reduce: Callable[[AnyArray], Array]) -> Callable[[AnyArray], Array]:
     """A reduction to one number, which under `vmap` takes in the axes of the batch too."""
     batched = jax.custom_batching.custom_vmap(reduce)
     batched.def_vmap(lambda size, is_mapped, values: (batched(values), False))
@@ -178,6 +178,11 @@ def when(needed: Flags, compute: Callable[[], T], otherwise: T) -> T:
     if flags is not None:
         return compute() if flags.any() else otherwise
     return lax.cond(any_in_batch(needed), compute, lambda: otherwise)
+
+
+def unless_ruled_out(needed: Flags, general: T, special: T) -> T:
+    """`special` if no flag is set, and that is known. `general` must serve either way."""
+    return general if possibly(needed) else special
 
 
 def only_if(needed: Flags, compute: Callable[[], T]) -> T:

@@ -246,7 +246,8 @@ def _search(
         series, side, errors = _sum_so_far(task, now, falls)
 
         # Each point keeps its best result.
-        candidate = _Best(series, spent - now.taken, now.taken, side, sum(errors))
+        error = errors.truncation + errors.aliasing + errors.rounding
+        candidate = _Best(series, spent - now.taken, now.taken, side, error)
         is_better = (now.lengths == now.taken).any() & (candidate.error < state.best.error)
         best = _together(_select(is_better, candidate, state.best))
         block = jnp.stack([now.damping, now.density, state.round.taken])

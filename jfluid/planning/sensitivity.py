@@ -88,4 +88,4 @@ def derivatives(f: Callable[[T], Array], parameters: T) -> tuple[Array, T, T]:
 
     jacobian = jax.tree.map(stacked, parameters, *rows)
     elasticities = jax.tree.map(relative, parameters, jacobian)
-    return value, *jax.tree.map(on_device, (jacobian, elasticities))
+    return value, jax.tree.map(on_device, jacobian), jax.tree.map(on_device, elasticities)

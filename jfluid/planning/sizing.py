@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jfluid.jaxtools.arrays import Flags, Number, Numbers
+from jfluid.jaxtools.arrays import AnyArray, Flags, Number, Numbers
 from jfluid.jaxtools.programs import repeating
 from jfluid.jaxtools.tracing import (
     backend,
@@ -265,7 +265,7 @@ def _least(
     inputs: PyTree,
     target: Number,
     search: tuple[Number, Number],
-    jumps: Float[Array, " jumps"],
+    jumps: Float[AnyArray, " jumps"],
     at_low: Number | float = 0.0,
 ) -> Number:
     """The least size that meets the target, by the secant method on the logarithm of the measure.

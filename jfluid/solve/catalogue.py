@@ -237,6 +237,17 @@ BALANCE = Solver(
     is_for=lambda facts: facts.quantity == "shortfall" and not facts.problem.at_phases,
     care=Care.BEST,
 )
+UNBUFFERED = Solver(
+    "the mean excess of the rates",
+    ("stationary",),
+    (NoneType,),
+    lambda facts, job: balance.without_buffer(facts.problem),
+    lambda facts, states: 0.0,
+    handles={BUFFER, VARYING, SCHEDULE},
+    needs=SCHEDULE,
+    is_for=grids.needs_no_grid,
+    care=Care.BEST,
+)
 FINITE_BUFFER = Solver(
     "doubling of slabs",
     ("stationary",),
@@ -328,7 +339,7 @@ GRID = Solver(
     "cells",
     handles={BUFFER, LEVEL, VARYING, SCHEDULE, SPREAD},
     is_for=lambda facts: facts.problem.has_timeline,
-    resizes=grids.needs_few_cells,
+    resizes=lambda facts: grids.needs_few_cells(facts) or grids.needs_no_grid(facts),
     iterates=True,
     refines_dearly=True,
     advice="A grid cannot resolve a point next to a jump of the law, or to the edge of its range. "
@@ -406,6 +417,7 @@ CATALOGUE = (
     PASSAGE_ONSET,
     CLOSED_FORM,
     BALANCE,
+    UNBUFFERED,
     DOUBLING,
     FINITE_BUFFER,
     TABLE,

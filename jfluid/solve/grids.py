@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jfluid.jaxtools.tracing import constant, is_hidden, surely
+from jfluid.jaxtools.tracing import constant, is_hidden, is_traced, surely
 from jfluid.methods.problem import Job
-from jfluid.methods.schedules import content, cycles, passage, stepping
+from jfluid.methods.schedules import content, cycles, pace, passage, stepping
 from jfluid.methods.schedules.cells import TERMS
 from jfluid.methods.solution import Solution
 from jfluid.solve.facts import Facts
@@ -22,10 +22,19 @@ _CALL, _PRODUCT = 1.5e-6, 1.2e-10  # seconds: for the kernels of one operation, 
 
 def needs_few_cells(facts: Facts) -> bool:
     """A flow over the whole cycle converges far faster than a point of the law."""
-    is_flow = facts.quantity in ("loss", "shortfall") and facts.problem.question == "stationary"
-    if not is_flow or facts.problem.at_phases or not facts.sees_errors:
+    if not _is_mean_flow(facts):
         return False
     return facts.states * len(facts.problem.timeline.durations) * _USUAL**2 > _TRACED_WORK / 2
+
+
+def needs_no_grid(facts: Facts) -> bool:
+    """The flows of a queue with no buffer, which is where sizing starts its search."""
+    return _is_mean_flow(facts) and not is_traced(facts.problem) and bool(facts.buffer == 0)
+
+
+def _is_mean_flow(facts: Facts) -> bool:
+    is_average = facts.problem.question == "stationary" and not facts.problem.at_phases
+    return is_average and facts.quantity in ("loss", "shortfall") and facts.sees_errors
 
 
 def sizes(facts: Facts) -> list[int]:
@@ -61,12 +70,12 @@ def seconds(facts: Facts, cells: int) -> float:
     exits = -constant(timeline.generators).min((1, 2))
     tail = 20 * np.mean(speed / (exits + 1 / durations.sum()))
     crossings = cells * speed / (min(facts.buffer, durations @ speed, tail) + 1e-300)
-    steps = durations * (1.5 * stepping.CROSSING_STEPS * crossings + cells * exits / 20)
+    steps = durations * (1.5 * pace.CROSSING_STEPS * crossings + cells * exits / 20)
     size = TERMS * states
     explicit = 4 * np.ceil(steps + 1e-9) * (_CALL + _PRODUCT * cells * size * (states + 8))
     solves = 5 * stepping.IMPLICIT_STEPS * cells
     implicit = cells * (solves * (_CALL + 2 * _PRODUCT * size**2) + 4 * _PRODUCT * size**3)
-    each = np.where(steps > stepping.EXPLICIT_STEPS * cells, implicit, explicit)
+    each = np.where(steps > pace.EXPLICIT_STEPS * cells, implicit, explicit)
     return 1.3 * laps * float(each.sum())
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.arrays import Reals
+from jfluid.jaxtools.arrays import AnyArray, Reals
 from jfluid.jaxtools.compiling import compiled
 from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
@@ -52,7 +52,7 @@ def _targets(values: Amounts) -> _Targets:
 
 
 @compiled
-def _adjusted(change: Float[Array, " parameters"], first: Counted) -> tuple[Array, Array, Array]:
+def _adjusted(change: Float[AnyArray, " parameters"], first: Counted) -> tuple[Array, Array, Array]:
     """The transition rates, the stationary distribution, and input rates with a mean of 1."""
     each, leaving, scale = change[: STATES**2], change[STATES**2 : -STATES], change[-STATES:]
     jumps = first.jumps * jnp.exp(each.reshape(STATES, STATES) + leaving[:, None])
@@ -75,7 +75,7 @@ def _mismatch(change: Array, first: Counted, targets: _Targets) -> Float[Array, 
 
 
 @compiled
-def _objective(change: Array, first: Counted, targets: _Targets) -> tuple[Array, Array]:
+def _objective(change: Reals, first: Counted, targets: _Targets) -> tuple[Array, Array]:
     """The mismatch with a penalty on the change, and its gradient."""
     penalised = jax.value_and_grad(lambda x: _mismatch(x, first, targets) + _PRIOR * x @ x)
     return penalised(change)

@@ -23,7 +23,7 @@ def contents(amounts: Float[np.ndarray, "*b n"], drained: float) -> Float[np.nda
 
 
 @compiled
-def limited(net: Float[Array, "n *b"], buffer: ArrayLike) -> Float[Array, "n *b"]:
+def limited(net: Float[AnyArray, "n *b"], buffer: ArrayLike) -> Float[Array, "n *b"]:
     """The content of a buffer that starts empty."""
 
     def step(content: Array, change: Array) -> tuple[Array, Array]:

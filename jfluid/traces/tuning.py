@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
+from jfluid.jaxtools.arrays import Reals
 from jfluid.jaxtools.compiling import compiled
 from jfluid.traces import replay
 from jfluid.traces.layers import Labels, Layered, generators_of, means_by
@@ -66,7 +67,7 @@ def _trials(net: Series, stores: np.ndarray | None) -> _Trials:
 
 @compiled
 def _walk(
-    steps: Float[Array, "segments inner inner"], segment: Array, uniform: Array, first: Array
+    steps: Float[Array, "segments inner inner"], segment: Reals, uniform: Reals, first: Reals
 ) -> Int[Array, "looks paths"]:
     cumulative = jnp.cumsum(steps, 2)[..., :-1]
 

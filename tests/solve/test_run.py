@@ -1,5 +1,6 @@
 """The loop: retries, their budget, progress, and what the user is told."""
 
+import itertools
 import math
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 
 import jfluid as jf
 from experiments.benchmarks import retries
+from jfluid.solve.run import Query
 
 PAPER = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)
 STIFF = jf.FluidQueue(retries.stiff(1e8, 0.5), 1.9)
@@ -58,3 +60,18 @@ def test_a_law_passes_through_a_transformation():
     laws = jax.vmap(lambda c: jf.stationary(jf.FluidQueue(PAPER.source, c)))(np.array([0.8, 1.2]))
     tails = jax.vmap(lambda law: law.sf(1.0))(laws)
     assert tails[0] == pytest.approx(float(jf.stationary(PAPER).sf(1.0)), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_retries_do_not_depend_on_the_clock(monkeypatch):
+    def tried():
+        law = jf.transient(STIFF, 50.0, initial=0)
+        log = law._run.new_log()
+        law._run.ask(Query("sf", (np.array([[0.5, 2]]),)), np.ones(1, bool), log)
+        return [step.solver.name for step, _ in log.asked], log.spare_seconds
+
+    on_time = tried()
+    clock = itertools.count(0, 1000)
+    monkeypatch.setattr("time.monotonic", lambda: next(clock))
+    assert tried() == on_time
+    assert len(on_time[0]) == 2 and 0 < on_time[1] < 60

@@ -46,7 +46,7 @@ def solve(
 
     no_row = jnp.zeros((states, triangles, room.cells))
     no_sums = jnp.zeros((room.cells, len(means), groups, triangles))
-    end, _ = lax.scan(step, _Carry(start, no_row, no_sums), np.arange(room.cells))
+    end, _ = lax.scan(step, _Carry(start, no_row, no_sums), jnp.arange(room.cells))
     return Result(
         sums=end.sums.reshape(room.cells, -1, triangles),
         row=jnp.moveaxis(end.last_row, 2, 0),

@@ -1,6 +1,7 @@
 """The law of the content under a schedule, or after a start from another law."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -10,9 +11,18 @@ from jfluid.jaxtools.arrays import ByTime, Number
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.records import static
-from jfluid.jaxtools.tracing import Memo, backend, constant, constants, plain, when
+from jfluid.jaxtools.tracing import (
+    Memo,
+    as_constant,
+    backend,
+    constant,
+    constants,
+    plain,
+    unless_ruled_out,
+    when,
+)
 from jfluid.methods.problem import Job, Problem, Spread
-from jfluid.methods.schedules import cycles, reading, tables
+from jfluid.methods.schedules import cycles, pace, reading, tables
 from jfluid.methods.schedules.cells import Flow
 from jfluid.methods.schedules.reading import Side
 from jfluid.methods.schedules.stepping import Course
@@ -59,6 +69,7 @@ class OnGrid(Solution):
     def _start(self, frame: Frame, sign: int, count: int) -> tuple[Course, Flow]:
         """The coarse grid starts from a law that is off by its error, which then shows."""
         course, flow, levels = tables.course_of(self.brief, frame, count)
+        course = _with_only_what_is_needed(course, self.brief)
         if self.spread is None:
             return course, flow
         value, error = map(plain, self.spread.joint_sf(plain(levels).ravel()))
@@ -119,6 +130,23 @@ class OnGrid(Solution):
     def scale(self) -> Float[Array, " 1"]:
         span = (self.upper.frame if self.upper else self._frame(1)).span
         return plain(span.width)[None] / self.brief.depth
+
+
+def _with_only_what_is_needed(course: Course, brief: Brief) -> Course:
+    """Leave out of the compiled code the ways of stepping that this course is known not to take."""
+    horizon = constant(brief.t).max() if brief.kind == "times" else np.float64(np.inf)
+    arrays = constants((course.grid, course.clock, course.segments))
+    is_stiff, is_slow = as_constant(pace.is_stiff_and_slow)(*arrays, horizon)
+    # Code that has more ways serves as well, so a search does not compile each combination.
+    ways = _ways_so_far(brief.kind, course.segments.net.shape)
+    ways.update(unless_ruled_out(is_stiff, ["stiff"], []))
+    ways.update(unless_ruled_out(is_slow & (brief.kind != "times"), ["slow"], []))
+    return dataclasses.replace(course, may_be_stiff="stiff" in ways, may_be_slow="slow" in ways)
+
+
+@functools.lru_cache(256)
+def _ways_so_far(kind: tables.Kind, segments_and_states: tuple[int, ...]) -> set[str]:
+    return set()
 
 
 def _outside(side: Side, bounds: Bounds, x: Points) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jfluid.jaxtools import batch, linear
 from jfluid.jaxtools.arrays import ByTime, Flags, Number
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.tracing import any_in_batch, as_constant, backend, only_if, plain, when
-from jfluid.methods.schedules import mesh, resolvent, stepping
+from jfluid.methods.schedules import mesh, pace, resolvent, stepping
 from jfluid.methods.schedules.cells import Cells, Flow, Grid, Segment
 from jfluid.methods.schedules.stepping import Course
 from jfluid.models.timeline import Timeline
@@ -33,7 +33,6 @@ _DERIVATIVE_RESIDUAL = 0.1  # of rtol
 _NEARBY_RESIDUAL = 3e-4  # of that of the coarse grid's answer
 _SETTLED = 1e-2  # of rtol
 _STILL = 1e-13
-_NARROW = 1 / 4  # of the grid; a cycle that moves the content less is well like its average
 _AHEAD = 1e8  # cycles
 
 
@@ -67,19 +66,24 @@ def _iterate(
     """
     grid, clock, segments, chain = course.grid, course.clock, course.segments, start.chain
     durations, shape = jnp.diff(clock.starts), given.shape
-    is_slow = durations @ jnp.abs(segments.net).mean(1) < _NARROW * grid.edges[-1]
-    factors = only_if(
-        is_slow, lambda: resolvent.factor(grid, _averaged(course), _AHEAD * clock.period, False)
-    )
+    is_slow = pace.is_slow(grid, clock, segments) if course.may_be_slow else np.False_
+
+    def factor() -> resolvent.Resolvent:
+        return resolvent.factor(grid, _averaged(course), _AHEAD * clock.period, False)
+
+    factors = only_if(is_slow, factor) if course.may_be_slow else None
 
     def precondition(u: Unknowns) -> Unknowns:
+        if factors is None:
+            return u
         solve: stepping.Linear = functools.partial(resolvent.solve, factors)
         solve = stepping.transposed(solve) if backward else solve
         slow = when(is_slow, lambda: solve(Flow(0 * chain, u.reshape(shape))).cells.ravel(), u)
         return jnp.where(is_slow, u + _AHEAD * slow, u)
 
     def piece(flow: Flow, row: tuple[Segment, Array]) -> tuple[Flow, None]:
-        return stepping.advance(grid, *row, flow, backward=backward).flow, None
+        options = {"backward": backward, "may_be_stiff": course.may_be_stiff}
+        return stepping.advance(grid, *row, flow, **options).flow, None
 
     def residual(u: Unknowns, is_whole: Array) -> Unknowns:
         first = Flow(is_whole * chain, u.reshape(shape))
@@ -124,7 +128,7 @@ def _periodic_jvp(run: Callable, rtol: float, primals: tuple, tangents: tuple) -
     (course, (chain, *_), t, _), (u, seen, doubt) = primals, periodic(run, rtol, *primals)
 
     def by_rates(grid: Grid, segments: Segment, chain: Array, t: ByTime) -> tuple[Cells, PyTree]:
-        return run(Course(grid, course.clock, segments), Flow(chain, u), t)
+        return run(dataclasses.replace(course, grid=grid, segments=segments), Flow(chain, u), t)
 
     def solver(backward: bool) -> linear.Map:
         def solve(course: Course, given: tuple[Cells, ...]) -> tuple[Cells]:

@@ -22,6 +22,7 @@ from jfluid.jaxtools.tracing import only_if
 from jfluid.methods.schedules import cells, resolvent
 from jfluid.methods.schedules.cells import Flow, Grid, Segment
 from jfluid.methods.schedules.motion import Motion, Rising, change, motion_of
+from jfluid.methods.schedules.pace import EXPLICIT_STEPS, explicit_steps
 from jfluid.models.timeline import Clock
 from jfluid.numerics.reversal import repeated
 from jfluid.numerics.tiles import Count, at
@@ -29,11 +30,8 @@ from jfluid.numerics.tiles import Count, at
 T = TypeVar("T")
 Linear = Callable[[Flow], Flow]
 
-EXPLICIT_STEPS, IMPLICIT_STEPS = 6, 1 / 4
-"""For each cell: the most that a piece takes of the one, and what it takes of the other."""
-
-CROSSING_STEPS = 7.2
-"""The explicit steps in which a state may cross a cell, and stay stable."""
+IMPLICIT_STEPS = 1 / 4
+"""For each cell: those that a piece takes, if explicit ones would be too many."""
 
 _PLACES = 48
 _SECONDS = 1e-6  # of a law, for each segment, state and squared cell
@@ -103,14 +101,7 @@ def _implicit(
     return lax.scan(stage, (s.flow, s._replace(flow=zeros_like(s.flow))), _implicit_weights())[0][1]
 
 
-def explicit_steps(grid: Grid, segment: Segment, duration: Array) -> Float[Array, ""]:
-    (widths, tilts), count = map(jnp.diff, grid), len(grid.edges) - 1
-    crossing = jnp.abs(segment.net).max() * ((CROSSING_STEPS + 0.4 * tilts) / widths).max()
-    jumping = -segment.generator.diagonal().min() * 0.8 * max(count / 16, 1)
-    return lax.stop_gradient(duration * (crossing + jumping))
-
-
-@functools.partial(jax.jit, static_argnames=("integrates", "backward", "is_fixed"))
+@functools.partial(jax.jit, static_argnames=("integrates", "backward", "is_fixed", "may_be_stiff"))
 def advance(
     grid: Grid,
     segment: Segment,
@@ -119,11 +110,12 @@ def advance(
     integrates: bool = False,
     backward: bool = False,
     is_fixed: bool = False,
+    may_be_stiff: bool = True,
 ) -> Stretch:
     """Through one piece. `backward` applies the transpose."""
     count, absorbs = len(grid.edges) - 1, flow.absorbed is not None
     needed = jnp.maximum(jnp.ceil(jnp.nan_to_num(explicit_steps(grid, segment, duration))), 1)
-    is_stiff = needed > EXPLICIT_STEPS * count
+    is_stiff = needed > EXPLICIT_STEPS * count if may_be_stiff else np.False_
     steps = jnp.where(is_stiff, math.ceil(IMPLICIT_STEPS * count), needed)
     start, h = Stretch(flow, zeros_like(flow) if integrates else None), duration / steps
     repeat = functools.partial(repeated, state=start, places=_PLACES, by_state_only=is_fixed)
@@ -135,9 +127,11 @@ def advance(
 
     step, motion = functools.partial(_explicit, backward), motion_of(grid, segment, ~is_stiff * h)
     explicitly = repeat(step, ~is_stiff * steps, fixed=segment.up, shared=motion)
-    flow, integral = jax.tree.map(
-        lambda a, b: jnp.where(is_stiff, a, b), only_if(is_stiff, implicitly), explicitly
-    )
+    flow, integral = explicitly
+    if may_be_stiff:
+        flow, integral = jax.tree.map(
+            lambda a, b: jnp.where(is_stiff, a, b), only_if(is_stiff, implicitly), explicitly
+        )
     if absorbs:
         flow = flow._replace(absorbed=cells.at_the_top(segment.up, flow))
     return Stretch(flow, jax.tree.map(lambda a: h * a, integral))
@@ -150,6 +144,9 @@ class Course(Record):
     clock: Clock
     segments: Segment  # stacked
     is_fixed: bool = static(default=False)  # no derivative by these is wanted, only by the flow
+    # Implicit steps, and the search for slow modes, each take a third of the time of compiling.
+    may_be_stiff: bool = static(default=True)
+    may_be_slow: bool = static(default=True)
 
 
 def seconds(course: Course, *_: object, **__: object) -> float:
@@ -165,21 +162,22 @@ def march(
     tally: Callable[[Segment, Flow], T] | None = None,
 ) -> tuple[Flow, T | None]:
     """The flow at the end, and the integral over time of a `tally`, which must be linear."""
-    grid, clock, is_fixed = course.grid, course.clock, course.is_fixed
+    grid, clock = course.grid, course.clock
+    options = {"is_fixed": course.is_fixed, "may_be_stiff": course.may_be_stiff}
     first, last = clock.number(begin), clock.number(end)
 
     def piece(i: Count, fixed: tuple, shared: tuple, segment: Segment, state: tuple) -> tuple:
         (clock, first, last), (grid, begin, end), (flow, total) = fixed, shared, state
         early = jnp.where(i == 0, begin, clock.start(first + i))
         late = jnp.where(first + i >= last, end, clock.start(first + i + 1))
-        flow, integral = advance(grid, segment, late - early, flow, bool(tally), is_fixed=is_fixed)
+        flow, integral = advance(grid, segment, late - early, flow, bool(tally), **options)
         return flow, plus(total, 1, tally(segment, integral)) if tally else None
 
     total = zeros_like(tally(segment_at(course, first), flow)) if tally else None
     places = int(np.clip(math.sqrt(2 * clock.rows), 32, 128))
     fixed, shared = (clock, first, last), (grid, begin, end)
     count, start, table = last - first + 1, (flow, total), course.segments
-    return repeated(piece, count, start, places, fixed, shared, table, _row, is_fixed)
+    return repeated(piece, count, start, places, fixed, shared, table, _row, course.is_fixed)
 
 
 def _row(i: Count, fixed: tuple) -> Count:

@@ -1,23 +1,52 @@
-"""In the long run, an unlimited buffer drains all that arrives. All other capacity is idle."""
+"""Shares of the flow that follow from the chain alone, with an unlimited buffer or with none."""
 
-import jax.numpy as jnp
+import numpy as np
 
 from jfluid.jaxtools.arrays import Number
 from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.methods.problem import Problem
 from jfluid.methods.solution import Estimate, Solution
+from jfluid.models.timeline import periodic
+
+_CYCLE_ERROR = 1e-9  # relative, of a mean over a cycle of up to the most segments
 
 
 class Balance(Solution):
-    """It knows nothing but the shortfall."""
+    """An unlimited buffer drains all that arrives, and all other capacity is idle."""
 
     load: Number
     capacity: Number
 
     def shortfall(self) -> Estimate:
-        value = jnp.where(self.capacity > 0, 1 - self.load, 0)[None]
-        return Estimate(value, jnp.full(1, 8 * ROUNDOFF) * (self.load > 0) * (self.load < 1))
+        load = plain(self.load)
+        value = backend(self).where(constant(self.capacity) > 0, 1 - load, 0)[None]
+        return Estimate(value, np.full(1, 8 * ROUNDOFF) * (load > 0) * (load < 1))
 
 
 def solve(problem: Problem) -> Balance:
     return Balance(problem.system.load(), problem.system.mean_capacity())
+
+
+class Unbuffered(Solution):
+    """With no buffer, all excess input is lost, and all excess capacity is idle."""
+
+    lost: Number
+    idle: Number
+
+    def loss(self) -> Estimate:
+        return Estimate(self.lost[None], _CYCLE_ERROR * self.lost[None])
+
+    def shortfall(self) -> Estimate:
+        return Estimate(self.idle[None], _CYCLE_ERROR * self.idle[None])
+
+
+def without_buffer(problem: Problem) -> Unbuffered:
+    """For a repeating schedule, on average over its cycle."""
+    timeline, xp = problem.timeline, backend(problem.system)
+    net = timeline.net()
+    excess = xp.stack([xp.maximum(net, 0), xp.maximum(-net, 0)], 2)
+    flows = periodic(timeline.durations, plain(timeline.generators), excess).means
+    wholes = timeline.long_run().means
+    lost, idle = flows / xp.where(wholes > 0, wholes, 1)
+    return Unbuffered(lost, idle)

@@ -14,7 +14,8 @@ Terms = Float[Array, " n"]
 
 def _sums(axes: tuple[Terms, Terms], weights: tuple[Terms]) -> tuple[Terms]:
     """Σ_k weights_k e^{−a_k b} for each b."""
-    a, b = lax.optimization_barrier(axes)  # recomputing the table is faster than sharing it
+    # Recomputing the table is faster than sharing it. JAX 0.12 can't transpose a joint barrier.
+    a, b = map(lax.optimization_barrier, axes)
     return (map_points(lambda _, b: (weights[0] * jnp.exp(-a * b)).sum(), b[None], len(a))[0],)
 
 

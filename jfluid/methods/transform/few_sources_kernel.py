@@ -37,7 +37,7 @@ class FewSourcesKernel(OnOffKernel):
         model = Multiplexer(alpha / unit, beta / unit, c)
         node = s * (1 / unit)
 
-        decaying = count > c
+        decaying = jnp.asarray(count > c)
         u = on_off_modes.roots(n, model, node, decaying)
         weights, sizes = _start_weights(model, node, self.start.distribution * (count - 1 <= c))
 
@@ -83,4 +83,5 @@ def _eigenvector_sums(n: int, model: Multiplexer, s: Node, u: Modes) -> Modes:
     smaller_over_alpha = stored(u * reciprocal(larger))
     first = jnp.where(first_is_larger, larger * (1 / alpha), smaller_over_alpha)  # 1 − z₁
     second = jnp.where(first_is_larger, smaller_over_alpha * alpha, larger)  # α(1 − z₂)
-    return math.prod(jnp.where(np.arange(n + 1) > m, first, second) for m in range(n))
+    factors = (jnp.where(np.arange(n + 1) > m, first, second) for m in range(n))
+    return math.prod(factors, start=jnp.ones_like(u))

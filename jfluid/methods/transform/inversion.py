@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Times
+from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Reals, Times
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import static
+from jfluid.jaxtools.tracing import constant
 from jfluid.methods.paths import Start
 from jfluid.methods.solution import TINIEST, Estimate, Points, Solution, Tolerance, unless
 from jfluid.methods.transform.kernel import Kernel, Levels, Transformed
@@ -20,7 +21,8 @@ from jfluid.numerics import laplace
 from jfluid.support.limits import require_memory
 
 _USUAL_WORK, _MOST_WORK = 2e10, 1.5e11  # nanoseconds for one time
-_TYPICAL_BLOCKS = 5  # one where the law is smooth, and dozens near a kink
+_SMOOTH_AFTER = 20  # jumps; until then the law has kinks, which take some blocks of nodes
+_ROUGH_BLOCKS = 10
 _NUMBERS_AT_ONCE = 2**24
 
 
@@ -30,9 +32,11 @@ def require_room(kernel: Kernel, points: int) -> None:
     require_memory(2 * kernel.effort(points).numbers, f"The transform, with {states:,} states,")
 
 
-def typical_seconds(kernel: Kernel, points: int) -> float:
-    """Of the inversion at one time."""
-    return 1e-9 * _TYPICAL_BLOCKS * laplace.BLOCK * kernel.effort(points).nanoseconds
+def typical_seconds(kernel: Kernel, t: Reals, points: int) -> float:
+    """Of the inversions at these times, whose values are known."""
+    jumps = np.min(constant(kernel.start.exits)) * np.asarray(t)
+    blocks = np.where(jumps < _SMOOTH_AFTER, _ROUGH_BLOCKS, 1).sum()
+    return 1e-9 * blocks * laplace.BLOCK * kernel.effort(points).nanoseconds
 
 
 def _affordable_blocks(work: float, most: int) -> int:
@@ -124,9 +128,9 @@ class Pruning(NamedTuple):
     dropped: Number  # the chance of seeing any other
 
 
-def _seconds(law: "Inverted", x: Points | None = None, **_: object) -> float:
+def _seconds(law: "Inverted", x: Points | int = 1, **_: object) -> float:
     points = np.size(x) // len(law.t)
-    return len(law.t) * typical_seconds(law.kernel, max(points, 1))
+    return typical_seconds(law.kernel, constant(law.t)[constant(law.wanted)], max(points, 1))
 
 
 class Inverted(Solution):

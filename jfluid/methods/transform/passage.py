@@ -119,7 +119,7 @@ class PassageKernel(Reaching, SlabKernel):
 
 def _seconds(law: "Passage", x: Points | int = 1, *_: object, **__: object) -> float:
     """Padding repeats the last time, which then costs nothing."""
-    return len(np.unique(constant(x))) * typical_seconds(law.kernel, 1)
+    return typical_seconds(law.kernel, np.unique(constant(x)), 1)
 
 
 class Passage(Solution):
