@@ -28,6 +28,7 @@ def only(on_numpy):
     with (
         mock.patch.object(programs, "_programs", _TABLES[on_numpy]),
         mock.patch.object(programs, "NUMPY_SECONDS", 1e9 * on_numpy),
+        mock.patch.object(programs, "_MANY_CALLS", 10**9),
         mock.patch.dict(os.environ, {"JFLUID_CACHE": "off"} if on_numpy else {}),
     ):
         yield

@@ -71,7 +71,7 @@ def differentiable(call: Call, arguments: Sequence[Array]) -> PyTree:
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         fixed, varied, changes = parted(primals, tangents)
         at_point = _Linearisation(call, fixed, varied)
-        if is_traced(primals) or is_tracing():
+        if is_traced(primals):
             results, result_changes = at_point.push(fixed, varied, changes)
         elif is_traced(changes):  # in reverse mode, they are only placeholders
             results, result_changes = at_point.linearised(changes)

@@ -36,8 +36,13 @@ MOST_MAPS = 30_000
 NUMPY_SECONDS = 0.5
 """About the time to compile one of the programs that can run on NumPy."""
 
-# The time that a tier may run before it rises, in units of the time that it took to build.
-_PATIENCE = {Tier.UNOPTIMISED: 1.0, Tier.QUICK: 6.0, Tier.FULL: float("inf")}
+# The time that a tier may run before it gives way to FULL code, in units of its time to build.
+_PATIENCE = {Tier.UNOPTIMISED: 1.0, Tier.QUICK: 3.0, Tier.FULL: float("inf")}
+
+# A question runs several programs, of which the short ones lose too little to rise by themselves,
+# though together they slow it down. So they also rise after so many calls, over so many seconds.
+_MANY_CALLS = 50
+_LONG_USE = 3.0
 
 # The longest run, in seconds of optimised code, for which a tier saves more than it loses.
 _LONGEST_RUN = {Tier.UNOPTIMISED: 0.5, Tier.QUICK: 10.0, Tier.FULL: float("inf")}
@@ -76,31 +81,20 @@ class Program:
     def __init__(self, name: str | None) -> None:
         self.name = name
         self.executable = executables.load(name)
-        self.tier = self.executable.tier if self.executable else Tier.NUMPY
-        self.spent = 0.0  # seconds of running, in this tier
+        self._enter(self.executable.tier if self.executable else Tier.NUMPY)
         self._lock = threading.Lock()
 
     def run(
         self, recipe: Recipe, arguments: Sequence[AnyArray], payer: "Program | None" = None
     ) -> PyTree:
         """The result, once it is ready. The time counts towards the rise of the `payer`, if any."""
-        if self.tier == Tier.NUMPY and recipe.on_numpy and self.spent < NUMPY_SECONDS:
-            try:
-                return self._run_on_numpy(recipe.on_numpy, arguments)
-            except NeedsCompiling:
-                pass
+        if recipe.on_numpy and self._earned_tier() == Tier.NUMPY:
+            with contextlib.suppress(NeedsCompiling), self._timed():
+                result = either.run_on_numpy(recipe.on_numpy, tuple(arguments), 2 * NUMPY_SECONDS)
+                return jax.device_put(result)
         executable = self.prepared(recipe, arguments)
-        began = time.monotonic()
-        result = jax.block_until_ready(executable.run(*arguments))
-        (payer or self).spent += time.monotonic() - began
-        return result
-
-    def _run_on_numpy(self, f: Callable[..., PyTree], arguments: Sequence[AnyArray]) -> PyTree:
-        began = time.monotonic()
-        try:
-            return jax.device_put(either.run_on_numpy(f, tuple(arguments), 2 * NUMPY_SECONDS))
-        finally:
-            self.spent += time.monotonic() - began
+        with (payer or self)._timed(), jax.core.eval_context():
+            return jax.block_until_ready(executable.run(*arguments))
 
     def prepared(self, recipe: Recipe, arguments: Sequence[AnyArray]) -> Executable:
         """The code in the tier that is now due."""
@@ -110,15 +104,32 @@ class Program:
                 make_room()
                 code = executables.build(lambda: recipe.lower(*arguments), tier, self.name)
                 self.executable = code
-                self.tier = code.tier
-                self.spent = 0.0
+                self._enter(code.tier)
             return self.executable
 
+    def _enter(self, tier: Tier) -> None:
+        self.tier = tier
+        self.entered = time.monotonic()
+        self.calls = 0
+        self.spent = 0.0  # seconds of running
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.calls += 1
+            self.spent += time.monotonic() - began
+
     def _earned_tier(self) -> Tier:
-        if self.tier == Tier.NUMPY:  # what is too slow for NumPy deserves optimised code
-            return Tier.QUICK if self.spent >= NUMPY_SECONDS else Tier.NUMPY
+        is_in_steady_use = self.calls > _MANY_CALLS and time.monotonic() - self.entered > _LONG_USE
+        if self.tier == Tier.NUMPY:
+            return Tier.QUICK if is_in_steady_use or self.spent >= NUMPY_SECONDS else Tier.NUMPY
+        if self.tier == Tier.UNOPTIMISED and is_in_steady_use:
+            return Tier.FULL
         if self.executable and self.spent > _PATIENCE[self.tier] * self.executable.build_seconds:
-            return Tier(self.tier + 1)
+            return Tier.FULL
         return self.tier
 
 

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace
 from jaxtyping import Array, PyTree
 
 from jfluid.jaxtools.arrays import AnyArray, Flags
@@ -66,6 +67,11 @@ def visible(x: AnyArray) -> AnyArray:
     return x if value is None else value
 
 
+def without_known_derivatives(tree: T) -> T:
+    """With the values of the leaves that only a plain `grad` traces, which spares it their work."""
+    return jax.tree.map(lambda x: visible(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 def constant(x: AnyArray) -> AnyArray:
     """x without its derivative, and as a NumPy array if its value is known."""
     value = known(x)
@@ -115,6 +121,12 @@ nudged.defjvp(lambda primals, tangents: (primals[0] + lax.stop_gradient(primals[
 
 def is_tracing() -> bool:
     """Whether a `jit` or a loop is being traced, so that no result will be known."""
+    # A shortcut for plain calls and plain derivatives. It is safe if JAX renames these classes.
+    trace = find_top_trace(())
+    while type(trace).__name__ in ("LinearizeTrace", "JVPTrace", "JaxprTrace"):
+        trace = getattr(trace, "parent_trace", None)
+    if type(trace).__name__ == "EvalTrace":
+        return False
     return is_hidden(jax.device_put(np.zeros(())))  # the one operation that compiles nothing
 
 

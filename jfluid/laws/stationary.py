@@ -6,7 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import Numbers, Reals, Times
-from jfluid.jaxtools.tracing import backend, constant, known, surely, traced_leaves, visible
+from jfluid.jaxtools.tracing import (
+    backend,
+    constant,
+    known,
+    surely,
+    traced_leaves,
+    visible,
+    without_known_derivatives,
+)
 from jfluid.laws.accuracy import as_tolerance
 from jfluid.laws.content import ContentLaw
 from jfluid.laws.law import Law, tail_end, unchecked
@@ -133,6 +141,7 @@ def require_stable(system: System, remedy: str = _IF_UNSTABLE) -> Flag:
     limited = visible(system.buffer) < np.inf
     if surely(limited):
         return True
+    system = without_known_derivatives(system)
     load = constant(system.load())
     never_fills = False
     if system.states and not surely(load < _CRITICAL):

@@ -34,6 +34,7 @@ def compilations():
 
 def test_small_questions_compile_nothing(folder, compilations, monkeypatch):
     monkeypatch.setattr(programs, "NUMPY_SECONDS", 100.0)  # however busy the machine is
+    monkeypatch.setattr(programs, "_LONG_USE", 100.0)
     for states in 7, 13, 29:
         queue = jf.FluidQueue(chain(states), 1.3)
         law = jf.stationary(queue)
@@ -68,6 +69,13 @@ def test_a_program_rises_as_it_is_used(folder, builds, monkeypatch):
         values.append(law.sf(5.0))
     assert builds == [Tier.QUICK, Tier.FULL] or jax.__version_info__ >= (0, 11)
     np.testing.assert_allclose(values, values[0], rtol=1e-13)
+
+
+def test_a_short_program_rises_in_steady_use(folder, builds, monkeypatch):
+    monkeypatch.setattr(programs, "_LONG_USE", 0.0)
+    law = jf.stationary(PAPER)
+    assert len({f"{law.sf(5.0):.12f}" for _ in range(60)}) == 1
+    assert builds == [Tier.QUICK]
 
 
 def test_a_long_job_starts_in_optimised_code():
