@@ -1,8 +1,8 @@
 """A program is a function at fixed shapes. It starts in a cheap tier, and rises as it is used.
 
-Whether to compile is a choice between renting and buying: a program rises once it has lost about
-as much time in its tier as the next one takes to prepare. So a question that is asked once waits
-for little, and a loop never takes much over twice as long as the best choice would have.
+Whether to compile is a choice between renting and buying: a program is fully optimised once it has
+lost about as much time in its tier as that takes. So a question that is asked once waits for
+little, and a loop never takes much over twice as long as the best choice would have.
 """
 
 import collections
@@ -123,14 +123,12 @@ class Program:
             self.spent += time.monotonic() - began
 
     def _earned_tier(self) -> Tier:
+        if self.tier == Tier.NUMPY or self.executable is None:
+            has_lost_enough = self.spent >= NUMPY_SECONDS
+        else:
+            has_lost_enough = self.spent > _PATIENCE[self.tier] * self.executable.build_seconds
         is_in_steady_use = self.calls > _MANY_CALLS and time.monotonic() - self.entered > _LONG_USE
-        if self.tier == Tier.NUMPY:
-            return Tier.QUICK if is_in_steady_use or self.spent >= NUMPY_SECONDS else Tier.NUMPY
-        if self.tier == Tier.UNOPTIMISED and is_in_steady_use:
-            return Tier.FULL
-        if self.executable and self.spent > _PATIENCE[self.tier] * self.executable.build_seconds:
-            return Tier.FULL
-        return self.tier
+        return Tier.FULL if has_lost_enough or is_in_steady_use else self.tier
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()

@@ -67,13 +67,14 @@ def _search(
         smooth = roots.follow(lambda x: tail(law, x).value - p, lambda x: tail(fixed, x).value, x)
 
     # The slope gives the error. Of its two sides, the flatter one is safe next to a kink or a jump.
-    points = x * (1 + step * np.array([-1.0, 0.0, 1.0]))[:, None, None]
-    if log:
-        around = jax.tree.map(lambda *rows: np.array(rows), *(tail(fixed, x) for x in points))
+    points = [x * (1 - step), x, x * (1 + step)]
+    if log:  # one by one, in the shape that is compiled already
+        around = jax.tree.map(lambda *parts: np.hstack(parts), *(tail(fixed, x) for x in points))
     else:
-        around = lax.map(lambda x: tail(fixed, x), points)
-    reached = Estimate(around.value[1], around.error[1])
-    slope = abs(xp.diff(around.value, axis=0)).min(0) / xp.where(x > 0, step * x, 1.0)
+        around = tail(fixed, jnp.hstack(points))
+    before, middle, after = xp.split(around.value, 3, 1)
+    reached = Estimate(middle, xp.split(around.error, 3, 1)[1])
+    slope = xp.minimum(abs(middle - before), abs(after - middle)) / xp.where(x > 0, step * x, 1.0)
     value, error = _on_atoms(atoms, smooth, reached, slope, target, sign, rtol)
 
     where = xp.where if not is_traced(value, error, end) else jnp.where

@@ -67,7 +67,7 @@ def test_a_program_rises_as_it_is_used(folder, builds, monkeypatch):
     for _ in range(3):
         next(reversed(programs._programs.values())).spent = 1e6
         values.append(law.sf(5.0))
-    assert builds == [Tier.QUICK, Tier.FULL] or jax.__version_info__ >= (0, 11)
+    assert builds == [Tier.FULL]
     np.testing.assert_allclose(values, values[0], rtol=1e-13)
 
 
@@ -75,7 +75,7 @@ def test_a_short_program_rises_in_steady_use(folder, builds, monkeypatch):
     monkeypatch.setattr(programs, "_LONG_USE", 0.0)
     law = jf.stationary(PAPER)
     assert len({f"{law.sf(5.0):.12f}" for _ in range(60)}) == 1
-    assert builds == [Tier.QUICK]
+    assert builds == [Tier.FULL]
 
 
 def test_a_long_job_starts_in_optimised_code():
@@ -89,7 +89,7 @@ def test_what_is_too_slow_for_numpy_is_compiled(folder, builds, monkeypatch):
     law, x = jf.stationary(PAPER), np.linspace(0, 5, 20_000)
     monkeypatch.setattr(programs, "NUMPY_SECONDS", 0.005)
     assert law.sf(x)[-1] == pytest.approx(0.0916, rel=1e-3)
-    assert builds == [Tier.QUICK]
+    assert builds == [Tier.FULL]
 
 
 def test_programs_in_memory_are_bounded(folder, monkeypatch):
