@@ -8,7 +8,7 @@ import time
 
 import jax
 
-os.environ["JFLUID_CACHE"] = "off"  # so that a first call compiles
+os.environ.setdefault("JFLUID_CACHE", "off")  # so that a first call compiles
 
 WARM_UP_SECONDS = 15
 

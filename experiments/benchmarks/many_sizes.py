@@ -16,9 +16,9 @@ import jfluid as jf
 
 
 def stationary(n):
-    """Up to 1,000 sources for the tail. The loss costs the cube of that, so it stops at 200."""
+    """Up to 1,000 sources for the tail. The loss costs the cube of that, so it stops at 150."""
     tail = jf.stationary(jf.FluidQueue(jf.OnOff(n, 0.3, 1.0), 0.3 * n)).sf(1.0)
-    few = 1 + n % 200
+    few = 1 + n % 150
     return tail, jf.stationary(jf.FluidQueue(jf.OnOff(few, 0.3, 1.0), 0.3 * few, 5.0)).loss()
 
 

@@ -23,7 +23,6 @@ from jfluid.jaxtools.manual import on_each_device
 from jfluid.jaxtools.numpy_lax import NeedsCompiling, as_arrays
 from jfluid.jaxtools.programs import Recipe, make_room, program_for, tier_for
 from jfluid.jaxtools.tracing import is_hidden, is_traced, is_tracing
-from jfluid.support import progress
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -96,15 +95,13 @@ def _compiled(
         if is_traced(leaves):
             tier = tier_for(_GRADIENT_COST * run_time)
             call = derivatives.Call(on_leaves(by_jax), signature, tier)
-            with progress.waiting():
-                return derivatives.differentiable(call, leaves)
+            return derivatives.differentiable(call, leaves)
         recipe = Recipe(
             lambda *leaves: jax.jit(on_leaves(by_jax)).lower(*leaves),
             tier_for(run_time),
             on_leaves(f) if starts_on_numpy else None,
         )
-        with progress.waiting():
-            return program_for(signature).run(recipe, leaves)
+        return program_for(signature).run(recipe, leaves)
 
     return run
 

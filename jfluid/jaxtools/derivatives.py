@@ -22,7 +22,6 @@ from jfluid.jaxtools.programs import Program, Recipe, program_for
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import is_traced, is_tracing
 from jfluid.jaxtools.trees import joined, parted
-from jfluid.support import progress
 
 ByPosition = dict[int, Array]
 """Some of a function's arguments or results."""
@@ -154,7 +153,6 @@ class _Linearisation(NamedTuple):
         recipe = Recipe(lambda *arguments: jax.jit(self._record).lower(*arguments), self.call.tier)
         return program.run(recipe, [self.fixed, self.varied])
 
-    @progress.waiting("Differentiating")
     def _backward(self, program: Program, forward: _Recorded, weights: ByPosition) -> ByPosition:
         """The derivatives of the results that have `weights`, weighted, by the varied arguments."""
         if is_traced(weights) or is_tracing():

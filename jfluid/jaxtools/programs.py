@@ -23,6 +23,7 @@ from jfluid.jaxtools import either, executables, fingerprint
 from jfluid.jaxtools.arrays import AnyArray
 from jfluid.jaxtools.executables import Executable, Tier
 from jfluid.jaxtools.numpy_lax import NeedsCompiling
+from jfluid.support import progress
 
 MOST_PROGRAMS = 512
 """Those that stay in memory. One that is dropped comes back from the cache."""
@@ -87,13 +88,18 @@ class Program:
     def run(
         self, recipe: Recipe, arguments: Sequence[AnyArray], payer: "Program | None" = None
     ) -> PyTree:
-        """The result, once it is ready. The time counts towards the rise of the `payer`, if any."""
+        """The result. The time counts towards the rise of the `payer`, if there is one."""
+        code = self.executable
+        if code and code.tier == Tier.FULL and recipe.tier == Tier.UNOPTIMISED:
+            # A short job in its final code needs no timing, so Python goes on while it runs.
+            with jax.core.eval_context():
+                return code.run(*arguments)
         if recipe.on_numpy and self._earned_tier() == Tier.NUMPY:
-            with contextlib.suppress(NeedsCompiling), self._timed():
+            with contextlib.suppress(NeedsCompiling), self._timed(), progress.waiting():
                 result = either.run_on_numpy(recipe.on_numpy, tuple(arguments), 2 * NUMPY_SECONDS)
                 return jax.device_put(result)
         executable = self.prepared(recipe, arguments)
-        with (payer or self)._timed(), jax.core.eval_context():
+        with (payer or self)._timed(), self._announced(), jax.core.eval_context():
             return jax.block_until_ready(executable.run(*arguments))
 
     def prepared(self, recipe: Recipe, arguments: Sequence[AnyArray]) -> Executable:
@@ -106,6 +112,11 @@ class Program:
                 self.executable = code
                 self._enter(code.tier)
             return self.executable
+
+    def _announced(self) -> contextlib.AbstractContextManager[None]:
+        """A sweep runs its programs in other threads, and has a bar of its own."""
+        is_main = threading.current_thread() is threading.main_thread()
+        return progress.waiting() if is_main else contextlib.nullcontext()
 
     def _enter(self, tier: Tier) -> None:
         self.tier = tier

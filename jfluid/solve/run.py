@@ -122,6 +122,8 @@ class Run(Record):
             job = Job(times, self.tolerance, step.size, least)
             with progress.waiting(f"Solving by {step.solver.name}", cost):
                 estimate, floor = self._take(index, job, query, wanted, seconds, log)
+                if cost and not is_traced(estimate):
+                    np.asarray(estimate.value)  # JAX may return before its work is done
             if step.is_retry and cost:
                 unmended = times & self._missed(estimate, floor, query)
                 log.spare_seconds -= cost + self._seconds_in_vain(index, unmended, seconds)
