@@ -14,8 +14,8 @@ from scipy.optimize import brentq
 
 import jfluid as jf
 from experiments.traces.make_home import home
+from jfluid.traces.check.uncertainty import Wanted, curve, range_around
 from jfluid.traces.measured import measured_of
-from jfluid.traces.uncertainty import Wanted, curve, range_around
 
 HOURS = np.arange(24) + 0.5
 SUN = np.maximum(np.sin((HOURS - 6) * np.pi / 12), 0)

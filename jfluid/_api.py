@@ -19,10 +19,10 @@ from jfluid.planning.sensitivity import sensitivity
 from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
 from jfluid.solve.options import Doubling, Recurrence, Transform
-from jfluid.traces.fitting import FitWarning, fit, fit_queue
-from jfluid.traces.reading import read_trace
+from jfluid.traces.check.report import check_fit
+from jfluid.traces.fit.fitting import FitWarning, fit, fit_queue
+from jfluid.traces.read.reading import read_trace
 from jfluid.traces.replay import replay
-from jfluid.traces.report import check_fit
 
 __all__ = [
     "AccuracyWarning",

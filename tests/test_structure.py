@@ -41,6 +41,14 @@ def test_imports_follow_the_layers():
                 assert family == rival, f"{module} imports {other}"
 
 
+def test_a_trace_is_read_then_fitted_then_checked():
+    stage = {"read": 0, "fit": 1, "check": 2}
+    for module in filter(lambda name: ".traces." in name, MODULES):
+        for other in filter(lambda name: ".traces." in name, imports(module)):
+            own, its = (stage.get(name.split(".")[2], 0) for name in (module, other))
+            assert its <= own, f"{module} imports {other}"
+
+
 def test_there_is_no_circle_of_imports():
     order = graphlib.TopologicalSorter({module: imports(module) for module in MODULES})
     assert set(order.static_order()) == set(MODULES)

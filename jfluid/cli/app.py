@@ -243,7 +243,7 @@ def fit(
         The unit of times that are plain numbers: s, ms, us, ns, min, h or d.
     """
     from jfluid.cli.fit import Fitting, run, wishes
-    from jfluid.traces.measurements import Choice
+    from jfluid.traces.read.measurements import Choice
 
     kept = wishes(where or [])
     choice = Choice(

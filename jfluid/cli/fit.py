@@ -14,12 +14,12 @@ from jfluid.models.queue import FluidQueue
 from jfluid.models.schedule import Schedule
 from jfluid.support import files, progress
 from jfluid.traces import units
+from jfluid.traces.check.report import caption_of, report_on
 from jfluid.traces.cycle import NAMED
-from jfluid.traces.fitting import fitted_to
+from jfluid.traces.fit.fitting import fitted_to
 from jfluid.traces.measured import measured_of, paired
-from jfluid.traces.measurements import Choice
-from jfluid.traces.reading import read_together
-from jfluid.traces.report import caption_of, report_on
+from jfluid.traces.read.measurements import Choice
+from jfluid.traces.read.reading import read_together
 from jfluid.traces.trace import Trace
 
 

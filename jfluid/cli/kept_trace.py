@@ -5,8 +5,8 @@ import numpy as np
 from jfluid.cli.model_file import Document
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, system_of
-from jfluid.traces import layers
 from jfluid.traces.cycle import Cycle
+from jfluid.traces.fit import layers
 from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 

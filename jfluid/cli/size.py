@@ -10,7 +10,7 @@ from jfluid.planning.measures import Measure, measure_of
 from jfluid.planning.sizing import size_buffer, size_capacity
 from jfluid.planning.trade_off import achieved_and_trade_off
 from jfluid.support import progress
-from jfluid.traces import uncertainty
+from jfluid.traces.check import uncertainty
 from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 

@@ -15,7 +15,7 @@ from jfluid.planning.measures import Measure
 from jfluid.planning.sizing import size_buffer
 from jfluid.planning.trade_off import scaled
 from jfluid.support import progress
-from jfluid.traces import uncertainty
+from jfluid.traces.check import uncertainty
 from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 

@@ -12,7 +12,7 @@ from jfluid.jaxtools.arrays import AnyArray
 from jfluid.jaxtools.compiling import compiled
 from jfluid.models import checks
 from jfluid.traces.measured import paired
-from jfluid.traces.reading import Readable, as_trace
+from jfluid.traces.read.reading import Readable, as_trace
 from jfluid.traces.trace import Trace
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jfluid.cli import kept_trace, model_file
 from jfluid.traces.measured import measured_of
-from jfluid.traces.reading import read_trace
+from jfluid.traces.read.reading import read_trace
 
 TIMES = pd.date_range("2024-01-01 03:00", periods=4 * 200, freq="6h", name="time")
 

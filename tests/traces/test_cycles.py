@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import jfluid as jf
 from experiments.traces.make_home import home
 from jfluid.traces import replay, units
+from jfluid.traces.check.uncertainty import Wanted, range_around
 from jfluid.traces.cycle import cycle_of
-from jfluid.traces.diagnostics import doubts
+from jfluid.traces.fit.diagnostics import doubts
 from jfluid.traces.measured import measured_of, paired
-from jfluid.traces.uncertainty import Wanted, range_around
 from tests.oracles import public_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfluid.FitWarning")

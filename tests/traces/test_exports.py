@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import jfluid as jf
 from jfluid.cli import model_file
-from jfluid.traces import unpacking
+from jfluid.traces.read import unpacking
 from tests.oracles import ROOT, public_trace, seeds
 
 EXPORTS = Path(__file__).parent / "exports"

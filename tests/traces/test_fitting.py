@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jfluid as jf
-from jfluid.traces.diagnostics import doubts
+from jfluid.traces.fit.diagnostics import doubts
 from jfluid.traces.measured import measured_of
 from tests.oracles import public_trace
 
@@ -18,7 +18,7 @@ def test_replay_is_lindleys_recursion():
 
 @pytest.mark.slow
 def test_a_known_source_is_recovered(monkeypatch):
-    monkeypatch.setattr("jfluid.traces.refinement._ITERATIONS", 12)
+    monkeypatch.setattr("jfluid.traces.fit.refinement._ITERATIONS", 12)
     source = jf.OnOff(5, 0.4, 1.0)
     times = 0.5 * np.arange(100_001)
     totals = jf.simulate(jf.FluidQueue(source, 0.0), times, jax.random.key(0), paths=1)
@@ -30,7 +30,7 @@ def test_a_known_source_is_recovered(monkeypatch):
 
 
 def test_the_same_input_gives_the_same_model(monkeypatch):
-    monkeypatch.setattr("jfluid.traces.refinement._ITERATIONS", 3)
+    monkeypatch.setattr("jfluid.traces.fit.refinement._ITERATIONS", 3)
     first, second = jf.fit(NOISE[:600]), jf.fit(NOISE[:600].copy())
     np.testing.assert_array_equal(first.generator, second.generator)
 

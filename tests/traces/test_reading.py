@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jfluid as jf
-from jfluid.traces import unpacking
+from jfluid.traces.read import unpacking
 from tests.oracles import public_trace
 
 STAMPS = pd.date_range("2024-01-11 22:00", periods=60, freq="h")

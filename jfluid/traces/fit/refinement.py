@@ -17,9 +17,9 @@ from jfluid.jaxtools.compiling import compiled
 from jfluid.methods.stationary import phase_type
 from jfluid.models.finite import Source
 from jfluid.numerics import mmatrix
-from jfluid.traces import states
+from jfluid.traces.fit import states
+from jfluid.traces.fit.states import STATES, Amounts, Counted
 from jfluid.traces.replay import contents
-from jfluid.traces.states import STATES, Amounts, Counted
 
 LOADS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])
 _TAILS = np.array([0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4])

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jfluid.traces.cycle import Cycle, Indices
+from jfluid.traces.fit.states import bins, memory
 from jfluid.traces.measured import Measured, Series
-from jfluid.traces.states import bins, memory
 
 _SEASONS, _SPELLS, _BURSTS = 3, 3, 2  # bins
 _FEW_SEGMENTS, _MANY_SEGMENTS = 24, 168

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jfluid.laws.plots import axes_or_new
-from jfluid.traces.comparison import Comparison, Profile
+from jfluid.traces.check.comparison import Comparison, Profile
 from jfluid.traces.cycle import DAY, WEEK
 from jfluid.traces.measured import Measured
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells, stamps
-from jfluid.traces.table import Table
+from jfluid.traces.read import cells, stamps
+from jfluid.traces.read.table import Table
 
 _TIME_NAME = re.compile(
     r"(?i)(.*[\W_])?(t|ts|time ?(stamp)?|date(time)?|epoch"

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import openpyxl
 
-from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
+from jfluid.traces.read import cells
+from jfluid.traces.read.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
 
 _MOST_CELLS = 10 * MAX_ROWS
 

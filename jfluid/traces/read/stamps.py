@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells
-from jfluid.traces.cells import Column
+from jfluid.traces.read import cells
+from jfluid.traces.read.cells import Column
 from jfluid.traces.trace import Calendar
 
 _HOURS_EAST = {

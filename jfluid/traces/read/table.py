@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jfluid.traces import cells, stamps
+from jfluid.traces.read import cells, stamps
 
 MAX_ROWS = 5_000_000
 SAMPLE_ROWS = 300

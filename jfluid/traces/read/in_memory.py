@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, Table
+from jfluid.traces.read import cells
+from jfluid.traces.read.table import MAX_ROWS, SAMPLE_ROWS, Table
 
 
 def as_pandas(data: object) -> pd.Series | pd.DataFrame:

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jfluid.laws.simulate import simulate
 from jfluid.laws.stationary import stationary
 from jfluid.models.queue import FluidQueue, system_of
-from jfluid.traces import layers, replay
+from jfluid.traces import replay
+from jfluid.traces.fit import layers
 from jfluid.traces.measured import Measured
 
 Simulated = Float[np.ndarray, "paths intervals"]

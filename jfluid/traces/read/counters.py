@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jfluid.traces.cells import Column, Exact
-from jfluid.traces.intervals import Intervals, in_order, require_few_bins, usual_step
+from jfluid.traces.read.cells import Column, Exact
+from jfluid.traces.read.intervals import Intervals, in_order, require_few_bins, usual_step
 
 _FEWEST_RISES = 8  # amounts in a random order rise so often, and never fall, once in 360,000 times
 _RARELY, _DAILY = 0.05, 0.125  # the shares of its moves that are falls, with daily restarts or not

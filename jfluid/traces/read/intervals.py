@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfluid.traces.cells import Column
-from jfluid.traces.table import MAX_ROWS
+from jfluid.traces.read.cells import Column
+from jfluid.traces.read.table import MAX_ROWS
 
 _JITTER = 0.2  # of an interval
 

@@ -17,9 +17,9 @@ from scipy.optimize import least_squares
 from jfluid.jaxtools.arrays import Reals
 from jfluid.jaxtools.compiling import compiled
 from jfluid.traces import replay
-from jfluid.traces.layers import Labels, Layered, generators_of, means_by
+from jfluid.traces.fit.layers import Labels, Layered, generators_of, means_by
+from jfluid.traces.fit.refinement import LOADS
 from jfluid.traces.measured import Measured, Series
-from jfluid.traces.refinement import LOADS
 
 Walked = Float[np.ndarray, "intervals paths"]
 

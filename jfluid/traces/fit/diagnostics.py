@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfluid.traces import layers
 from jfluid.traces.cycle import DAY, NAMED, WEEK
+from jfluid.traces.fit import layers
+from jfluid.traces.fit.states import Amounts, memory
 from jfluid.traces.measured import Measured
 from jfluid.traces.replay import contents
-from jfluid.traces.states import Amounts, memory
 
 _FEWEST_ROWS, _FEWEST_MEMORIES = 500, 40
 _FEWEST_EXCURSIONS = 10

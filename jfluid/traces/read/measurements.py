@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells, columns, stacked, stamps
-from jfluid.traces.cells import Column, Exact
-from jfluid.traces.table import Table
+from jfluid.traces.read import cells, columns, stacked, stamps
+from jfluid.traces.read.cells import Column, Exact
+from jfluid.traces.read.table import Table
 from jfluid.traces.trace import Calendar
 
 _DAYS_TO_1970 = 25569  # in a spreadsheet

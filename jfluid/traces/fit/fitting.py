@@ -9,10 +9,10 @@ from jfluid.models.finite import Source
 from jfluid.models.queue import FluidQueue
 from jfluid.models.schedule import Schedule
 from jfluid.support import progress
-from jfluid.traces import diagnostics, layers, refinement
 from jfluid.traces.cycle import Period
+from jfluid.traces.fit import diagnostics, layers, refinement
 from jfluid.traces.measured import Measured, measured_of, paired
-from jfluid.traces.reading import Readable, as_trace
+from jfluid.traces.read.reading import Readable, as_trace
 
 
 class FitWarning(UserWarning):
@@ -37,7 +37,7 @@ def fitted_to(measured: Measured, refine: bool = True) -> Fitted:
     if measured.cycle.size == 1 and measured.demand is None:
         source, note = refinement.fit(measured.supply, measured.dt, refine)
         return Fitted(source, None, note)
-    from jfluid.traces import tuning
+    from jfluid.traces.fit import tuning
 
     labels = layers.labels_of(measured)
     model, gains = layers.count(measured, labels), np.ones(3)

@@ -14,8 +14,8 @@ from jfluid.traces import units
 from jfluid.traces.trace import Calendar, Trace
 
 if TYPE_CHECKING:
-    from jfluid.traces.measurements import Choice, Measurements
-    from jfluid.traces.table import Table
+    from jfluid.traces.read.measurements import Choice, Measurements
+    from jfluid.traces.read.table import Table
 
 Readable: TypeAlias = Any
 """A path, a trace, an array, a list, or a pandas or xarray object."""
@@ -62,7 +62,7 @@ def read_trace(
         >>> jf.read_trace([6, 0, 9, 3], dt=60.0).rates.tolist()
         [0.1, 0.0, 0.15, 0.05]
     """
-    from jfluid.traces.measurements import Choice
+    from jfluid.traces.read.measurements import Choice
 
     choice = Choice(column, time_column, where, time_unit, dayfirst, decimal, dt, events, counter)
     return read_together(path, [column], choice, bin=bin, rate=rate, sheet=sheet)[0]
@@ -79,7 +79,7 @@ def read_together(
     watts_are_rates: bool = False,
 ) -> list[Trace]:
     """Several columns of one table. A row that lacks one of them lacks all."""
-    from jfluid.traces import measurements
+    from jfluid.traces.read import measurements
 
     dt, decimal, counter = choice.dt, choice.decimal, choice.counter
     for option, length in (("bin", bin), ("dt", dt)):
@@ -112,7 +112,7 @@ def read_together(
 
 
 def _trace_of(series: "Measurements", choice: "Choice", width: float | None, rate: bool) -> Trace:
-    from jfluid.traces import counters, intervals
+    from jfluid.traces.read import counters, intervals
 
     (name, calendar, values, _), notes = series, list(series.notes)
     dt, events = choice.dt, choice.events
@@ -144,7 +144,7 @@ def _table_of(
     given: Readable, sheet: str | None, choice: "Choice", columns: Sequence[str | int | None]
 ) -> "tuple[Table, list[Choice]]":
     """The table, and a choice for each column in its terms: a pandas label need not be text."""
-    from jfluid.traces import dialect, in_memory, json_table, unpacking
+    from jfluid.traces.read import dialect, in_memory, json_table, unpacking
 
     if not isinstance(given, str | os.PathLike):
         data = in_memory.as_pandas(given)
@@ -161,7 +161,7 @@ def _table_of(
     path, choices = Path(given), [choice._replace(column=column) for column in columns]
     content = unpacking.contents(path)
     if isinstance(content, dict):
-        from jfluid.traces import workbook
+        from jfluid.traces.read import workbook
 
         return workbook.table_of(content, path, sheet), choices
     text = files.decode(content)

@@ -15,9 +15,10 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 from jfluid.jaxtools.arrays import Reals
-from jfluid.traces import layers, replay
+from jfluid.traces import replay
 from jfluid.traces.cycle import DAY
-from jfluid.traces.layers import Layered
+from jfluid.traces.fit import layers
+from jfluid.traces.fit.layers import Layered
 from jfluid.traces.measured import Measured
 
 CONFIDENCE = 0.9

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jfluid.traces import cells, columns
-from jfluid.traces.intervals import usual_step
-from jfluid.traces.table import Table
+from jfluid.traces.read import cells, columns
+from jfluid.traces.read.intervals import usual_step
+from jfluid.traces.read.table import Table
 
 _SERIES_NAME = re.compile(
     r"(?i)(entity|sensor|series|register|channel|meter|statistic)[ _]?(id|name)?"

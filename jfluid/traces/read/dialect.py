@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table, is_data
+from jfluid.traces.read import cells
+from jfluid.traces.read.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table, is_data
 
 _WHITESPACE = " "
 

@@ -8,10 +8,11 @@ from jfluid.models.queue import FluidQueue, system_of
 from jfluid.models.schedule import Schedule
 from jfluid.models.source import AnySource
 from jfluid.support import progress
-from jfluid.traces import comparison, diagnostics
-from jfluid.traces.comparison import Comparison, Profile
+from jfluid.traces.check import comparison
+from jfluid.traces.check.comparison import Comparison, Profile
+from jfluid.traces.fit import diagnostics
 from jfluid.traces.measured import Measured, measured_of, paired
-from jfluid.traces.reading import Readable, as_trace
+from jfluid.traces.read.reading import Readable, as_trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ class FitReport:
 
         If there is a cycle, its mean profile is drawn too, on the left of the same space.
         """
-        from jfluid.traces import report_plots
+        from jfluid.traces.check import report_plots
 
         return report_plots.draw(self._measured, self._comparison, self._profile, ax)
 

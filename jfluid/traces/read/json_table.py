@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jfluid.traces import cells
-from jfluid.traces.table import MAX_ROWS, Table, sample_of
+from jfluid.traces.read import cells
+from jfluid.traces.read.table import MAX_ROWS, Table, sample_of
 
 Fields = dict[str, str]
 

@@ -1,0 +1,1 @@
+"""A model beside the replay of its trace."""

@@ -1,0 +1,1 @@
+"""From files, or data in memory, to a trace."""
