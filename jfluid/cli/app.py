@@ -178,11 +178,16 @@ def sweep(
 
 @app.command
 def fit(
-    trace: Path,
+    trace: list[Path],
     /,
     *,
-    column: str | None = None,
-    demand: str | None = None,
+    column: list[str] | None = None,
+    demand: list[str] | None = None,
+    demand_file: list[Path] | None = None,
+    demand_where: list[str] | None = None,
+    net: str | None = None,
+    steady_demand: float | None = None,
+    max_rate: list[float] | None = None,
     period: str | None = None,
     efficiency: float = 1.0,
     load: float | None = None,
@@ -198,6 +203,7 @@ def fit(
     counter: Annotated[bool | None, Parameter(negative="--no-counter")] = None,
     where: list[str] | None = None,
     time_unit: str | None = None,
+    part: Literal["positive", "negative"] | None = None,
     format: Format = "table",
     plot: Plot = None,
 ) -> None:
@@ -206,11 +212,25 @@ def fit(
     Parameters
     ----------
     trace
-        A CSV or similar text file, which may be compressed, JSON, or an xlsx file.
+        A CSV or similar text file, which may be compressed; JSON; xlsx; Parquet; NEM12; or Green
+        Button. Several files of one series are joined by their times.
     column
         The column of values: its name, a unique part of its name, or its number from 0.
+        Repeat it to add columns up.
     demand
         A second column, which drains what the first fills, as a house does a battery.
+        Repeat it to add columns up.
+    demand_file
+        The demand is in this other file. It may be repeated.
+    demand_where
+        The demand is in these rows, as for --where.
+    net
+        One signed column: its positive part is the demand, and its negative part the supply.
+    steady_demand
+        A constant demand, in the unit of one value of the column.
+    max_rate
+        With a demand, the most that the store charges or discharges, in the unit of one value of
+        the column. Repeat it to give the two apart, charging first.
     period
         The trace's cycle: day, week, or a number of seconds (of rows, if there are no times).
     efficiency
@@ -224,7 +244,8 @@ def fit(
     dt
         The length of each row's interval in seconds, if the stamps do not give it.
     rate
-        The values are rates per second, and not the amounts in their intervals.
+        The values are rates per second, and not the amounts in their intervals. On uneven
+        stamps, each holds until the next.
     events
         Each row is an event, even if the stamps are evenly spaced.
     time_column
@@ -238,19 +259,24 @@ def fit(
     counter
         Whether the values are a running total, whose differences are the amounts.
     where
-        The rows to keep, of several series in one file, as register=import. It may be repeated.
+        The rows to keep, of several series in one file, as register=import. If it is repeated for
+        one column, those rows are added up by their stamps.
     time_unit
         The unit of times that are plain numbers: s, ms, us, ns, min, h or d.
+    part
+        Of signed values, read only the size of this part. The other counts as 0.
     """
-    from jfluid.cli.fit import Fitting, run, wishes
+    from jfluid.cli.fit import Fitting, run
+    from jfluid.cli.fit_input import Demand, ReadOptions, wishes
     from jfluid.traces.read.measurements import Choice
 
-    kept = wishes(where or [])
+    rows = wishes(where or [])
     choice = Choice(
-        column, time_column, kept, time_unit, dayfirst, decimal, dt, events or None, counter
+        column, time_column, rows, time_unit, dayfirst, decimal, dt, events or None, counter, part
     )
-    reading = {"bin": bin, "rate": rate, "sheet": sheet}
-    run(trace, choice, reading, Fitting(demand, period, efficiency, load), output, format, plot)
+    drain = Demand(demand or [], demand_file or [], demand_where or [], net, steady_demand)
+    fitting = Fitting(drain, period, efficiency, load, max_rate)
+    run(trace, choice, ReadOptions(bin, rate, sheet), fitting, output, format, plot)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

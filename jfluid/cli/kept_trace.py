@@ -65,7 +65,9 @@ def measured_of(document: Document) -> Measured | None:
 
 def describes(measured: Measured, queue: FluidQueue) -> bool:
     """Whether the model still has the trace's mean rates, and no capacity that a replay lacks."""
-    system = system_of(queue)
+    system = system_of(queue).without_limit()
+    if queue.max_rate is not None and measured.demand is None:
+        return False
     if system.has_bands or (measured.demand is None and not system.has_constant_capacity):
         return False
     segment_of = layers.segments_of(measured.net, measured.cycle)

@@ -11,6 +11,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from jfluid.models.countable import BusyPeriod, PoissonBursts
 from jfluid.models.finite import OnOff, Source, superpose
 from jfluid.models.queue import Changing, FluidQueue
@@ -22,8 +24,8 @@ from jfluid.support import files
 Document = dict[str, Any]
 """A model file's keys, with whatever the user wrote for them."""
 
-FORMATS = 1, 2
-"""A file says the first that is enough. The second adds all that `_news` lists."""
+FORMATS = 1, 2, 3
+"""A file says the first that is enough. `_news` lists what the later ones add."""
 
 MAX_FILE_BYTES = 64 * 2**20
 
@@ -34,7 +36,7 @@ _KINDS: dict[str, type[AnySource]] = {
     "busy_period": BusyPeriod,
 }
 _CHANGING: dict[str, type[Changing]] = {"schedule": Schedule, "regimes": Regimes}
-_NEW_KEYS = ("variance", "priority", "of", "same_chain")
+_NEW_KEYS = {"variance": 2, "priority": 2, "of": 2, "same_chain": 2, "max_rate": 3}
 _KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit", "trace", *_NEW_KEYS)
 _NUMBER = int | float
 _RECORDS: dict[str, dict] = {
@@ -45,8 +47,6 @@ _RECORDS: dict[str, dict] = {
 }
 _ASIDE = "#: "
 """Format 1 has no place for the trace, so there it stands in comments that start like this."""
-
-_ON_A_LINE = 10  # numbers of a long list
 
 
 def read(path: Path) -> Document:
@@ -65,9 +65,10 @@ def read(path: Path) -> Document:
         raise ValueError(f"{path} must hold keys and values, such as capacity and source.")
     version = document.get("format", format_of(document))
     if version not in FORMATS:
-        raise ValueError(f"{path} has format {version!r}, but this jfluid reads formats 1 and 2.")
-    if version < format_of(document):
-        raise ValueError(f"{path} has {_news(document)[0]}, so it must say format = 2.")
+        raise ValueError(f"{path} has format {version!r}, but this jfluid reads formats 1 to 3.")
+    if version < (needed := format_of(document)):
+        newest = next(name for name, since in _news(document).items() if since == needed)
+        raise ValueError(f"{path} has {newest}, so it must say format = {needed}.")
     _require_known(document, _KEYS, "the model file")
     for name, types in _RECORDS.items():
         table = document.get(name, {})
@@ -88,13 +89,15 @@ def _aside(text: str) -> Document:
 
 def format_of(document: Document) -> int:
     """The first format that has all that a model uses."""
-    return 2 if _news(document) else 1
+    return max(_news(document).values(), default=1)
 
 
-def _news(document: Document) -> list[str]:
+def _news(document: Document) -> dict[str, int]:
+    """What a model has that format 1 lacks, and the format that brought each."""
     kinds = (_kind_of(document.get(key)) for key in ("source", "capacity"))
     named = ["a schedule" if kind == "schedule" else kind for kind in kinds if kind in _CHANGING]
-    return named + [f"the key {key!r}" for key in _NEW_KEYS if key in document]
+    keys = {f"the key {key!r}": since for key, since in _NEW_KEYS.items() if key in document}
+    return dict.fromkeys(named, 2) | keys
 
 
 def has_schedule(document: Document) -> bool:
@@ -113,34 +116,12 @@ def write(path: Path, document: Document) -> None:
     if path.suffix.lower() == ".json":
         text = json.dumps(document, indent=1) + "\n"
     else:
-        text = _as_toml(document)
+        text = tomli_w.dumps(document, indent=1)
         if aside is not None:
-            lines = _as_toml({"trace": aside}).strip().split("\n")
+            lines = tomli_w.dumps({"trace": aside}, indent=0).strip().split("\n")
             text += "\n" + "".join(f"{_ASIDE}{line}\n" for line in lines)
     with files.replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
-
-
-def _as_toml(table: Document, place: str = "") -> str:
-    text = "".join(f"{k} = {_spelt(v)}\n" for k, v in table.items() if not holds_tables(v))
-    for key, entry in table.items():
-        if holds_tables(entry):
-            name = place + key
-            heading, each = (
-                (f"[{name}]", [entry]) if isinstance(entry, dict) else (f"[[{name}]]", entry)
-            )
-            text += "".join(f"\n{heading}\n{_as_toml(one, name + '.')}" for one in each)
-    return text
-
-
-def _spelt(value: object) -> str:
-    if isinstance(value, list) and value and isinstance(value[0], list | str):
-        return "[\n" + "".join(f"    {_spelt(item)},\n" for item in value) + "]"
-    if isinstance(value, list) and len(value) > _ON_A_LINE**2:
-        lines = (_spelt(value[i : i + _ON_A_LINE])[1:-1] for i in range(0, len(value), _ON_A_LINE))
-        return "[\n" + "".join(f"    {line},\n" for line in lines) + "]"
-    # JSON's escapes are TOML's too, but for this one character.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def repeat_warnings(document: Document) -> None:
@@ -171,7 +152,7 @@ def _require_absent(document: Document, reason: str, *keys: str) -> None:
 def tandem_of(document: Document) -> tuple[AnySource, list[float]]:
     """The source and the capacities of a tandem."""
     reason = "A tandem lists its capacities and has no limits"
-    _require_absent(document, reason, "capacity", "buffer")
+    _require_absent(document, reason, "capacity", "buffer", "max_rate")
     _require_absent(document, "A tandem has no noise and no classes", "variance", "priority")
     _require_numbers(document["tandem"], "tandem")
     source = source_of(document)
@@ -183,7 +164,7 @@ def tandem_of(document: Document) -> tuple[AnySource, list[float]]:
 def priority_of(document: Document) -> Document:
     """The arguments of `priority`."""
     reason = "Classes have a source each, unlimited buffers and no noise"
-    _require_absent(document, reason, "source", "buffer", "variance")
+    _require_absent(document, reason, "source", "buffer", "variance", "max_rate")
     _require_present(document, ("capacity",), "the model file")
     _require_numbers(document["capacity"], "capacity")
     if not isinstance(classes := document["priority"], list):
@@ -208,7 +189,9 @@ def queue_of(document: Document) -> FluidQueue:
     buffer = document.get("buffer")
     buffer = math.inf if buffer is None else buffer
     _require_numbers(buffer, "buffer")
-    return FluidQueue(source, capacity, buffer, variance_of(document))
+    if (max_rate := document.get("max_rate")) is not None:
+        _require_numbers(max_rate, "max_rate")
+    return FluidQueue(source, capacity, buffer, variance_of(document), max_rate)
 
 
 def variance_of(document: Document) -> float | list[float] | None:

@@ -4,14 +4,16 @@ import sys
 from pathlib import Path
 from typing import TypedDict
 
-from jfluid.cli import kept_trace, model_file, output
+import numpy as np
+
+from jfluid.cli import kept_trace, model_file, output, verdict
 from jfluid.models.queue import FluidQueue, system_of
 from jfluid.planning.measures import Measure, measure_of
 from jfluid.planning.sizing import size_buffer, size_capacity
 from jfluid.planning.trade_off import achieved_and_trade_off
 from jfluid.support import progress
 from jfluid.traces.check import uncertainty
-from jfluid.traces.measured import Measured
+from jfluid.traces.measured import Measured, as_limits
 from jfluid.traces.units import Unit
 
 _TITLES = {"buffer_per_capacity": "buffer for each unit of capacity"}
@@ -45,6 +47,10 @@ def run(
         if buffer is None:
             queue = model_file.queue_of(document)
             buffer = float(size_buffer(queue, target, **goal))
+        elif "max_rate" in document:
+            raise ValueError(
+                "With max_rate in the model, only a buffer is sized: leave out --buffer."
+            )
         else:
             source, variance = model_file.source_of(document), model_file.variance_of(document)
             found = size_capacity(source, buffer, target, **goal, variance=variance)
@@ -56,11 +62,14 @@ def run(
         show(0.85)
         why_not = _why_no_range(measured, queue, goal)
         if measured := None if why_not else measured:
+            measured = measured._replace(max_rate=as_limits(queue.max_rate))
             row |= _range(row, sized, measured)
         show(1.0)
     if explain:
         output.explain(measure.law(queue, buffer).plan)
     _print(row, sized, unit, document.get("fit", {}).get("time_unit", "unit of time"), format)
+    if measured and (warning := verdict.contradiction(row, sized, measured, unit)):
+        print(f"warning: {warning}", file=sys.stderr)
     if why_not and "fit" in document:
         print(f"There is no replay or range, since {why_not}.", file=sys.stderr)
     if plot is not None:
@@ -73,7 +82,7 @@ def run(
 
 
 def _design(measure: Measure, target: float, queue: FluidQueue, buffer: float) -> output.Row:
-    capacity = float(system_of(queue).mean_capacity())
+    capacity = float(system_of(queue).without_limit().mean_capacity())
     achieved, trade_off = achieved_and_trade_off(measure, queue, buffer)
     return {
         "measure": measure.name,
@@ -90,7 +99,9 @@ def _range(row: output.Row, sized: str, measured: Measured) -> output.Row:
     drain = row["capacity"] * (measured.demand is None)
     fixed = (drain, None) if sized == "buffer" else (None, row["buffer"])
     wanted = uncertainty.Wanted(row["measure"], row["target"], *fixed)
-    return uncertainty.range_around(row[sized], measured, wanted)._asdict()
+    (achieved,) = uncertainty.curve(measured, row["measure"], drain, np.array([row["buffer"]]))
+    sizes = uncertainty.range_around(row[sized], measured, wanted)
+    return sizes._asdict() | {"replay_achieved": float(achieved)}
 
 
 def _why_no_range(measured: Measured | None, queue: FluidQueue, goal: Goal) -> str | None:
@@ -115,7 +126,10 @@ def _print(row: output.Row, sized: str, unit: Unit | None, time_unit: str, forma
                 "usual_buffer": unit.usual[0] * row["buffer"],
                 "usual_unit": unit.usual[1],
             }
-        output.print_rows([row | usual], format)
+        # Columns that were released keep their places.
+        last = {key: row[key] for key in row.keys() & {"replay_achieved"}}
+        first = {key: value for key, value in row.items() if key not in last}
+        output.print_rows([first | usual | last], format)
         return
     units = {}
     if unit is not None:
@@ -123,6 +137,9 @@ def _print(row: output.Row, sized: str, unit: Unit | None, time_unit: str, forma
             is_rate = key == "capacity" or (key != "buffer" and sized == "capacity")
             units[key] = unit.after(row[key], time_unit if is_rate else None)
     ends = {end: f"{uncertainty.CONFIDENCE:.0%} range, {end}" for end in ("low", "high")}
-    output.print_record(row, _TITLES | ends | {"replay": f"{sized} by replay"}, units)
+    replayed = {"replay": f"{sized} by replay", "replay_achieved": "achieved in the replay"}
+    output.print_record(row, _TITLES | ends | replayed, units)
+    if words := verdict.trade_off(row, unit):
+        print(words)
     if unit and (hint := unit.explain(row["buffer"])):
         print(hint)

@@ -36,7 +36,9 @@ def asymptotic_sf(
     """
     valid, source, system = require_queue(queue), queue.source, system_of(queue)
     if not isinstance(source, OnOff) or not system.has_constant_capacity:
-        raise ValueError("asymptotic_sf needs an OnOff source and a constant capacity.")
+        raise ValueError(
+            "asymptotic_sf needs an OnOff source and a constant capacity, with no max_rate."
+        )
     if system.has_bands:
         raise ValueError(
             "asymptotic_sf does not handle regimes or noise. Use stationary or transient."

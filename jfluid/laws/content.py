@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import Numbers
-from jfluid.jaxtools.tracing import backend, visible
+from jfluid.jaxtools.tracing import backend, plain, visible
 from jfluid.laws.law import Answer, Law
+from jfluid.laws.turned_away import with_turned_away
 from jfluid.methods.solution import Estimate
-from jfluid.solve.run import Query
+from jfluid.solve.run import Log, Query
 
 
 class ContentLaw(Law):
@@ -63,6 +64,18 @@ class ContentLaw(Law):
         0.1682
         """
         return self._present("shortfall", self._share("shortfall"))
+
+    def _ask(self, query: Query) -> tuple[Estimate, Log]:
+        estimate, log = super()._ask(query)
+        problem = self._run.problem
+        if query.name not in ("loss", "shortfall") or problem.system.max_rate is None:
+            return estimate, log
+
+        def chain_law() -> Estimate:
+            below_all = Query("joint_sf", (self._grid(np.full(1, -1.0)),), is_trial=query.is_trial)
+            return Estimate(*(plain(part)[:, 0] for part in self._ask(below_all)[0]))
+
+        return with_turned_away(estimate, query.name, problem, chain_law), log
 
     def _share(self, name: str) -> Answer:
         """Noise moves more fluid than its mean, so with noise a share may exceed 1."""

@@ -154,6 +154,7 @@ def require_stable(system: System, remedy: str = _IF_UNSTABLE) -> Flag:
         return stable
     if not stable:
         over = "over the cycle " * system.is_scheduled + "in the top regime " * system.has_regimes
+        over += "within max_rate " * (system.max_rate is not None)
         raise ValueError(
             f"The queue is unstable: its load {over}is {float(load):.10g}, and with an unlimited "
             f"buffer it must be below 1. {remedy}"

@@ -57,6 +57,10 @@ class Chain(Record):
         birth, death = np.append(generator.diagonal(1), 0), np.append(0, generator.diagonal(-1))
         return TridiagonalChain(birth, death, self.rates())
 
+    def with_rates(self, rates: ByState) -> "Chain":
+        """The same chain with other input rates."""
+        return MatrixChain(self.generator(), rates)
+
     def among(self, kept: Int[np.ndarray, " kept"]) -> "Chain":
         """The chain on these states, without its jumps to the others."""
         jumps = without_diagonal(self.generator())[np.ix_(kept, kept)]
@@ -112,6 +116,9 @@ class ProductChain(Chain):
     def as_birth_death(self) -> "BirthDeathChain | None":
         return None
 
+    def with_rates(self, rates: ByState) -> Chain:
+        return ProductChain(self.parts, rates)
+
     def generator(self) -> Square:
         xp, total = backend(self.parts), np.zeros((1, 1))
         for part in self.parts:
@@ -146,6 +153,9 @@ class BirthDeathChain(Chain):
 
     def links(self) -> Links:
         return neighbours(*self.birth_and_death())
+
+    def with_rates(self, rates: ByState) -> Chain:
+        return TridiagonalChain(*self.birth_and_death(), rates)
 
     def among(self, kept: Int[np.ndarray, " kept"]) -> Chain:
         birth, death = (rates[kept] for rates in self.birth_and_death())

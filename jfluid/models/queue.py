@@ -35,6 +35,9 @@ class FluidQueue(Model):
         buffer: The most that the buffer holds. What arrives beyond it is lost.
         variance: Of Brownian noise in the input, for each unit of time: a number, or one number
             for each state. The content is reflected at 0 and at the buffer.
+        max_rate: The content rises and falls no faster than this, as a battery's inverter sets it:
+            a number, or a pair (up, down). What the limit turns away counts in `loss()` and
+            `shortfall()`, and does not wait. It is for a finite chain, with no regimes or noise.
 
     Example:
         >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8, buffer=10.0)
@@ -46,6 +49,7 @@ class FluidQueue(Model):
     capacity: AnySource | Changing | Float[AnyArray, "*states"]
     buffer: Float[Array, ""]
     variance: Float[Array, "*states"] | None = eqx.field(repr=False)
+    max_rate: Float[Array, "*pair"] | None = eqx.field(repr=False, default=None)
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class FluidQueue(Model):
         capacity: AnySource | Changing | Numbers,
         buffer: ArrayLike = math.inf,
         variance: Numbers | None = None,
+        max_rate: Numbers | None = None,
     ) -> None:
         if isinstance(source, Changing) and not isinstance(source.values, AnySource):
             kind = "a schedule" if isinstance(source, Schedule) else "a list of regimes"
@@ -67,16 +72,22 @@ class FluidQueue(Model):
         self.variance = (
             None if variance is None else on_device(checks.as_floats(variance, "variance"))
         )
+        self.max_rate = (
+            None if max_rate is None else on_device(checks.as_floats(max_rate, "max_rate"))
+        )
         self._check_own()
 
     def __repr__(self) -> str:
-        noise = "" if self.variance is None else f", variance={checks.show(self.variance)}"
-        return f"{super().__repr__()[:-1]}{noise})"
+        optional = {"variance": self.variance, "max_rate": self.max_rate}
+        given = (f", {name}={checks.show(v)}" for name, v in optional.items() if v is not None)
+        return f"{super().__repr__()[:-1]}{''.join(given)})"
 
     def load(self) -> Float[Array, ""]:
         """The mean input rate over the mean capacity: in the long run, or in the top regime."""
         valid = self._check()
-        return on_device(system_of(self).load() * backend(valid).where(valid, 1.0, np.nan))
+        return on_device(
+            system_of(self).without_limit().load() * backend(valid).where(valid, 1.0, np.nan)
+        )
 
     def _check(self) -> Flag:
         return check(self.source) & self._check_own()
@@ -91,6 +102,8 @@ class FluidQueue(Model):
             _require_schedules(system)
         if system.has_bands:
             valid &= _check_bands(system)
+        if self.max_rate is not None:
+            valid &= _check_limit(system)
         if isinstance(capacity, AnySource | Changing):
             checks.require_states(states or system.capacity_states, "The queue")
         if isinstance(capacity, Changing) and not isinstance(capacity.values, AnySource):
@@ -139,6 +152,24 @@ def _check_bands(system: System) -> Flag:
     return valid & checks.require_non_negative(system.variance, "variance")
 
 
+def _check_limit(system: System) -> Flag:
+    if not system.states:
+        raise ValueError("max_rate needs a source with finitely many states.")
+    if system.has_regimes:
+        raise ValueError("max_rate cannot be combined with regimes: limit their rates instead.")
+    if system.has_bands:
+        raise ValueError("max_rate cannot be combined with noise, whose rate has no limit.")
+    return check_max_rate(system.max_rate)
+
+
+def check_max_rate(max_rate: AnyArray) -> Flag:
+    if np.shape(max_rate) not in ((), (2,)):
+        raise ValueError(
+            f"max_rate must be a number or a pair (up, down), but has shape {np.shape(max_rate)}."
+        )
+    return checks.require(max_rate, "max_rate", lambda rate: rate >= 0, "0 or more")
+
+
 def _plain_part(
     part: AnySource | Changing | AnyArray,
 ) -> Chain | InfiniteChain | Timetable | AnyArray:
@@ -161,7 +192,7 @@ def system_of(queue: FluidQueue) -> System:
         for part in (queue.source, queue.capacity)
     )
     parts = _plain_part(queue.source), _plain_part(queue.capacity)
-    return System(*parts, queue.buffer, (source, capacity), queue.variance)
+    return System(*parts, queue.buffer, (source, capacity), queue.variance, queue.max_rate)
 
 
 def with_numbers(queue: FluidQueue, **fields: Number) -> FluidQueue:

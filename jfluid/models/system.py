@@ -1,16 +1,18 @@
 """A queue as plain arrays."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.jaxtools.arrays import AnyArray, ByState, Number
+from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
 from jfluid.jaxtools.records import Record
-from jfluid.jaxtools.tracing import backend, plain
+from jfluid.jaxtools.tracing import backend, constant, plain
 from jfluid.models import truncation
 from jfluid.models.bands import Bands, Steps, bands_of
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.source import InfiniteChain
-from jfluid.models.timeline import Timeline, Timetable, merged, rounded_net
+from jfluid.models.timeline import Timeline, Timetable, merged, periodic, rounded_net
 
 
 class System(Record):
@@ -18,6 +20,9 @@ class System(Record):
 
     Only `load` and the sizes are for an infinite source. With a schedule, so is `timeline`.
     With regimes, the source and the capacity are those above the last threshold.
+
+    With a `max_rate`, the methods give the queue within that limit: the input is cut where it would
+    fill faster, and the capacity where it would drain faster. `flows` tells what is cut.
     """
 
     source: Chain | InfiniteChain | Timetable
@@ -25,6 +30,7 @@ class System(Record):
     buffer: Number
     regimes: tuple[Steps | None, Steps | None] = (None, None)  # of the source and of the capacity
     variance: Float[AnyArray, "*states"] | None = None
+    max_rate: Float[AnyArray, "*pair"] | None = None
 
     @property
     def has_regimes(self) -> bool:
@@ -46,7 +52,8 @@ class System(Record):
 
     @property
     def has_constant_capacity(self) -> bool:
-        return not isinstance(self.capacity, Chain | Timetable) and self.capacity.ndim == 0
+        is_one_number = not isinstance(self.capacity, Chain | Timetable) and self.capacity.ndim == 0
+        return is_one_number and self.max_rate is None
 
     @property
     def capacity_states(self) -> int:
@@ -61,7 +68,48 @@ class System(Record):
         return self.source.states * self.capacity_states
 
     def timeline(self) -> Timeline:
-        return merged(as_timetable(self.source), as_timetable(self.capacity))
+        timeline = merged(as_timetable(self.source), as_timetable(self.capacity))
+        if self.max_rate is None:
+            return timeline
+        rates, capacities = self._let_through(plain(timeline.rates), plain(timeline.capacities))
+        return dataclasses.replace(timeline, rates=rates, capacities=capacities)
+
+    def without_limit(self) -> "System":
+        return dataclasses.replace(self, max_rate=None)
+
+    def _limits(self) -> tuple[Number, Number]:
+        """The fastest rise and the fastest fall."""
+        up, down = plain(self.max_rate) + np.zeros(2)
+        return up, down
+
+    def _let_through(self, rates: Reals, capacities: Reals) -> tuple[Reals, Reals]:
+        up, down = self._limits()
+        where = backend(rates, capacities, up).where
+        net = constant(rates - capacities)
+        cut_rates = where(net > constant(up), capacities + up, rates)
+        return cut_rates, where(-net > constant(down), rates + down, capacities)
+
+    def flows(self, share: str) -> Float[AnyArray, "segments states 2"]:
+        """What `max_rate` lets through, and what it turns away.
+
+        That is of the input, if the `share` is "loss", and of the capacity, if it is "shortfall".
+        """
+        whole = self.without_limit()
+        if self.is_scheduled:
+            rates, capacities = plain(whole.timeline().rates), plain(whole.timeline().capacities)
+        else:
+            rates, capacities = whole.chain().rates()[None], whole.capacities()[None]
+        side = ("loss", "shortfall").index(share)
+        passed = self._let_through(rates, capacities)[side]
+        return backend(passed).stack([passed, (rates, capacities)[side] - passed], 2)
+
+    def mean_flows(self, share: str) -> Float[AnyArray, " 2"]:
+        """The same, in the long run."""
+        if not self.is_scheduled:
+            return self.chain().equilibrium() @ self.flows(share)[0]
+        timeline = self.timeline()
+        cycle = (timeline.durations, plain(timeline.generators), self.flows(share))
+        return periodic(*(part[timeline.lead :] for part in cycle)).means
 
     def opening(self, remedy: str) -> ByState:
         """The chain's distribution at time 0, if no start is given."""
@@ -70,6 +118,11 @@ class System(Record):
 
     def chain(self) -> Chain:
         """The one chain that drives the queue."""
+        if self.max_rate is not None:
+            whole = self.without_limit()
+            return whole.chain().with_rates(
+                self._let_through(whole.chain().rates(), whole.capacities())[0]
+            )
         source = as_finite(self.source)
         if not isinstance(self.capacity, Chain):
             return source
@@ -78,6 +131,9 @@ class System(Record):
 
     def capacities(self) -> ByState:
         """The capacity in each state of that chain."""
+        if self.max_rate is not None:
+            whole = self.without_limit()
+            return self._let_through(whole.chain().rates(), whole.capacities())[1]
         zero = np.zeros(as_finite(self.source).states)
         if isinstance(self.capacity, Chain):
             return outer_sum([zero, self.capacity.rates()])
@@ -85,7 +141,15 @@ class System(Record):
 
     def net(self) -> ByState:
         """The rate at which the content changes in each state. 3 × 0.1 − 0.3 counts as 0."""
-        return rounded_net(self.chain().rates(), self.capacities())
+        if self.max_rate is None:
+            return rounded_net(self.chain().rates(), self.capacities())
+        net = self.without_limit().net()
+        # States at the limit then share exactly one net rate, and the recurrence one triangle.
+        up, down = self._limits()
+        where = backend(net, up).where
+        return where(
+            constant(net) > constant(up), up, where(-constant(net) > constant(down), -down, net)
+        )
 
     def means(self) -> tuple[Number, Number]:
         """The input rate and the capacity, in the long run."""
@@ -95,11 +159,15 @@ class System(Record):
         return self.mean_input(), self.mean_capacity()
 
     def mean_input(self) -> Number:
-        return self.means()[0] if self.is_scheduled else mean_rate(self.source)
+        if self.is_scheduled:
+            return self.means()[0]
+        return mean_rate(self.source) if self.max_rate is None else self.mean_flows("loss")[0]
 
     def mean_capacity(self) -> Number:
         if self.is_scheduled:
             return self.means()[1]
+        if self.max_rate is not None:
+            return self.mean_flows("shortfall")[0]
         if isinstance(self.capacity, Chain):
             return self.capacity.mean_rate()
         capacity = plain(self.capacity)

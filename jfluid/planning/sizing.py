@@ -210,9 +210,14 @@ def _require_reachable(queue: FluidQueue, target: Array, measure: str) -> Flags:
             endless = constants(with_numbers(queue, buffer=np.inf))
             idle = stationary(endless).shortfall()
             best = backend(load, idle).where(load < 1, idle, 0.0)
+    is_limited = queue.max_rate is not None and measure != "overflow"
+    if is_limited:
+        passed, refused = constant(system_of(queue).mean_flows(measure))
+        best = (backend(best).maximum(best, 0) * passed + refused) / (passed + refused + 1e-300)
     reachable = visible(target) > best
     if known(reachable) is not None and not reachable.all():
         remedy = "Raise the input." if measure == "shortfall" else "Raise the capacity."
+        remedy = remedy.replace(".", ", or max_rate.") if is_limited else remedy
         raise ValueError(
             f"No buffer meets the target {visible(target).min():g}: at a load of {load:.6g}, the "
             f"best possible {measure} is {best:.6g}. {remedy}"

@@ -24,7 +24,7 @@ def scaled(queue: FluidQueue, factor: Number) -> FluidQueue:
     chain = system_of(queue).capacity
     if isinstance(queue.capacity, AnySource) and isinstance(chain, Chain):
         capacity = Source(chain.generator(), chain.rates())
-        queue = FluidQueue(queue.source, capacity, variance=queue.variance)
+        queue = FluidQueue(queue.source, capacity, variance=queue.variance, max_rate=queue.max_rate)
     return eqx.tree_at(rates, queue, replace_fn=lambda a: factor * a)
 
 

@@ -5,10 +5,12 @@ import contextlib
 import os
 import secrets
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+_MOST_LINKS = 40
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,9 +46,29 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
+def _descriptor(path: Path) -> int | None:
+    """The open file of this process that a path such as /dev/stdout stands for, if any."""
+    own_folders = {os.path.realpath(folder) for folder in ("/dev/fd", "/proc/self/fd")}
+    for _ in range(_MOST_LINKS):
+        if path.name.isdecimal() and os.path.realpath(path.parent) in own_folders:
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = path.parent / os.readlink(path)
+    return None
+
+
 def _is_stream(path: Path) -> bool:
-    """Whether it is a pipe or a device, which can be written to and must not be replaced."""
-    return path.exists() and not path.is_file()
+    """Whether it is a pipe, a device or an open file, which is written to and never replaced."""
+    return path.exists() and (not path.is_file() or _descriptor(path) is not None)
+
+
+def _write_to_stream(path: Path, data: bytes) -> None:
+    """An open file goes on from where it is. Opening it again would start it afresh."""
+    descriptor = _descriptor(path)
+    sys.stdout.flush()
+    with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+        stream.write(data)
 
 
 def require_writable(path: Path) -> None:
@@ -79,7 +101,7 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.touch(0o600 if path.exists() else 0o666, exist_ok=False)
         yield scratch
         if is_stream:
-            path.write_bytes(scratch.read_bytes())
+            _write_to_stream(path, scratch.read_bytes())
             return
         if target.exists():
             shutil.copymode(target, scratch)

@@ -1,15 +1,19 @@
 """What a queue was given and what it could drain, interval by interval."""
 
 import dataclasses
+import numbers
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jfluid.jaxtools.arrays import Numbers, Reals
 from jfluid.models import checks
+from jfluid.models.queue import check_max_rate
 from jfluid.traces import units
 from jfluid.traces.cycle import Cycle, Indices, Period, cycle_of
-from jfluid.traces.trace import Calendar, Trace, calendar_of
+from jfluid.traces.read.reading import Readable, as_trace
+from jfluid.traces.trace import Calendar, Trace, calendar_of, steady_like, unit_of
 from jfluid.traces.units import Unit
 
 Series = Float[np.ndarray, " intervals"]
@@ -24,6 +28,7 @@ class Measured(NamedTuple):
     cycle: Cycle
     time_unit: str = "row"
     unit: Unit = Unit("")
+    max_rate: tuple[float, float] | None = None  # of a store's rise and fall
 
     @property
     def net(self) -> Series:
@@ -38,6 +43,19 @@ class Measured(NamedTuple):
         """Of the columns, in the net rate."""
         return np.array([1.0] if self.demand is None else [1.0, -1.0])
 
+    def within_limit(self) -> "Measured":
+        """The supply and the demand that `max_rate` lets through."""
+        if self.max_rate is None or self.demand is None:
+            return self
+        supply, demand = let_through(self.supply, self.demand, self.max_rate)
+        return self._replace(supply=supply, demand=demand, max_rate=None)
+
+    def turned_away(self, measure: str) -> Series:
+        """The part of the supply ("loss") or of the demand ("shortfall") that it does not."""
+        if self.max_rate is None or measure not in ("loss", "shortfall"):
+            return np.zeros(len(self.supply))
+        return (self.columns - self.within_limit().columns)[:, int(measure == "shortfall")]
+
     def in_usual_unit(self) -> "Measured":
         """With amounts in kWh, say, and not in kW × s."""
         factor, demand = self.unit.usual[0], self.demand
@@ -45,29 +63,57 @@ class Measured(NamedTuple):
             supply=factor * self.supply,
             demand=None if demand is None else factor * demand,
             unit=self.unit._replace(seconds=self.unit.seconds / factor),
+            max_rate=self.max_rate and (factor * self.max_rate[0], factor * self.max_rate[1]),
         )
 
 
+def let_through(supply: Reals, demand: Reals, max_rate: tuple[float, float]) -> tuple[Reals, Reals]:
+    return np.minimum(supply, demand + max_rate[0]), np.minimum(demand, supply + max_rate[1])
+
+
+def as_limits(max_rate: Numbers | None) -> tuple[float, float] | None:
+    """A checked `max_rate`, as the fastest rise and the fastest fall."""
+    if max_rate is None:
+        return None
+    check_max_rate(rates := checks.as_floats(max_rate, "max_rate"))
+    up, down = (rates + np.zeros(2)).tolist()
+    return up, down
+
+
+def with_demand(supply: Trace, demand: Readable) -> tuple[Trace, Trace]:
+    """The intervals that both have. A demand that is one number is a steady rate."""
+    if isinstance(demand, numbers.Real) or getattr(demand, "shape", None) == ():
+        return supply, steady_like(supply, float(checks.as_scalar(demand, "demand")), "demand")
+    return paired(supply, as_trace(demand))
+
+
 def measured_of(
-    supply: Trace, demand: Trace | None, period: Period, efficiency: float = 1.0
+    supply: Trace,
+    demand: Trace | None,
+    period: Period,
+    efficiency: float = 1.0,
+    max_rate: Numbers | None = None,
 ) -> Measured:
     """The traces must have been `paired`. A surplus is cut to the share that reaches the store."""
-    about = supply.dt, cycle_of(supply, period), supply.time_unit, units.unit_of(supply)
+    about = supply.dt, cycle_of(supply, period), supply.time_unit, unit_of(supply)
     share = checks.as_scalar(efficiency, "efficiency")
     checks.require(share, "efficiency", lambda e: (e > 0) & (e <= 1), "above 0 and at most 1")
     if demand is None:
         if share != 1:
             raise ValueError("efficiency is the share of a surplus, so it needs a demand.")
+        if max_rate is not None:
+            raise ValueError("max_rate limits the charging of a store, so it needs a demand.")
         return Measured(supply.rates, None, *about)
     if not demand.rates.any():
         raise ValueError(f"Every value of the demand, {demand.column!r}, is 0.")
     wasted = (1 - float(share)) * np.maximum(supply.rates - demand.rates, 0)
-    return Measured(supply.rates - wasted, demand.rates, *about)
+    return Measured(supply.rates - wasted, demand.rates, *about, as_limits(max_rate))
 
 
 def paired(supply: Trace, demand: Trace) -> tuple[Trace, Trace]:
     """The intervals that both traces have."""
     names = f"{supply.column!r} and {demand.column!r}"
+    supply, demand = _on_intervals_of(supply, demand), _on_intervals_of(demand, supply)
     if supply.time_unit != demand.time_unit or abs(supply.dt / demand.dt - 1) > 1e-3:
         raise ValueError(
             f"{names} must have intervals of one length, but have {supply.dt:g} "
@@ -89,6 +135,33 @@ def paired(supply: Trace, demand: Trace) -> tuple[Trace, Trace]:
     if len(rows[0]) < 2:
         raise ValueError(f"{names} share {len(rows[0])} intervals: their times do not overlap.")
     return _kept(supply, rows[0], demand.column), _kept(demand, rows[1], supply.column)
+
+
+def _on_intervals_of(trace: Trace, other: Trace) -> Trace:
+    """A dated trace, merged into the other's intervals if those are longer."""
+    own, theirs = calendar_of(trace), calendar_of(other)
+    if other.dt < 1.001 * trace.dt or {own.tells, theirs.tells} != {"date"}:
+        return trace
+    from jfluid.traces.read.binning import spread
+
+    is_local = own.east is None or theirs.east is None
+    starts, others = (calendar.since(own.origin, is_local) for calendar in (own, theirs))
+    # The hour that a change of the clock repeats is in the way, and is left out.
+    starts, rows = np.unique(starts, return_index=True)
+    lengths = np.append(np.minimum(np.diff(starts), trace.dt), trace.dt)
+    bins = spread(starts, lengths, trace.rates[rows] * lengths, other.dt, others[0])
+    is_known = ~np.isnan(bins.values)
+    calendar = own._replace(
+        elapsed=starts, east=None if is_local or own.east is None else own.east[rows]
+    )
+    note = f"The intervals were merged into the {other.dt:g} s of {other.column!r}."
+    return dataclasses.replace(
+        trace,
+        rates=bins.values[is_known] / other.dt,
+        dt=other.dt,
+        notes=(*trace.notes, note),
+        _calendar=calendar.at(bins.starts[is_known]),
+    )
 
 
 def _is_whole(*calendars: Calendar) -> bool:

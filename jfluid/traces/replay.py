@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.arrays import AnyArray, Numbers
 from jfluid.jaxtools.compiling import compiled
 from jfluid.models import checks
-from jfluid.traces.measured import paired
+from jfluid.traces.measured import as_limits, paired
 from jfluid.traces.read.reading import Readable, as_trace
 from jfluid.traces.trace import Trace
 
@@ -51,11 +51,16 @@ def flows(
 
 
 def replay(
-    trace: Readable, capacity: ArrayLike | Readable, buffer: ArrayLike = math.inf
+    trace: Readable,
+    capacity: ArrayLike | Readable,
+    buffer: ArrayLike = math.inf,
+    *,
+    max_rate: Numbers | None = None,
 ) -> Float[np.ndarray, " n"]:
     """The content at the end of each interval, if the trace feeds a buffer that starts empty.
 
     The capacity is a number, or a trace too. An interval that one trace lacks, both then lack.
+    `max_rate` is as in `FluidQueue`.
 
     Example:
         >>> jf.replay([3, 0, 0, 4, 1], capacity=1.0, buffer=2.5).tolist()
@@ -65,6 +70,9 @@ def replay(
     checks.require(size, "buffer", lambda b: b >= 0, "0 or more")
     if isinstance(capacity, Trace | str | os.PathLike) or np.size(capacity) > 1:
         trace, demand = paired(trace, as_trace(capacity))
-        return np.asarray(limited((trace.rates - demand.rates) * trace.dt, size))
-    checks.require_non_negative(rate := checks.as_scalar(capacity, "capacity"), "capacity")
-    return np.asarray(limited((trace.rates - float(rate)) * trace.dt, size))
+        net = trace.rates - demand.rates
+    else:
+        checks.require_non_negative(rate := checks.as_scalar(capacity, "capacity"), "capacity")
+        net = trace.rates - float(rate)
+    up, down = as_limits(max_rate) or (math.inf, math.inf)
+    return np.asarray(limited(np.clip(net, -down, up) * trace.dt, size))

@@ -1,12 +1,19 @@
-"""What a buffer size means, in the unit that a column's name gives."""
+"""What an amount means, in the unit that a column's name gives."""
 
 import re
 from typing import NamedTuple
 
-from jfluid.traces.trace import Trace, reading_of
-
 _POWER = re.compile(r"(?<![A-Za-z])([kKMG]?W|[kmg]w|watts?)(?![A-Za-z/])")
 _ENERGY = re.compile(r"(?<![A-Za-z])([kKMG]?W[hH]|[kmg]?wh)(?![A-Za-z/])")
+_ELECTRIC = re.compile(r"(?i)solar|(?<![a-z])pv|power|grid|batter|inverter|elec")
+
+_STUFF = r"m\^?3|m³|ft\^?3|ft³|[Mm]?[Ll]|[kKMGT]?(?:i?B|b|bits?|bytes?)"
+_SECONDS_IN = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "day": 86400.0}
+_FLOW = re.compile(
+    rf"(?<![A-Za-z])(?:({_STUFF}) ?(?:/|_?per_?|p(?=s))({'|'.join(_SECONDS_IN)})"
+    r"|(m3)_?s)(?![A-Za-z])"
+)
+_NAMED_FLOWS = {"cfs": "ft³", "cumecs": "m³", "cms": "m³"}
 
 
 def _named(column: str, pattern: re.Pattern) -> str | None:
@@ -14,6 +21,31 @@ def _named(column: str, pattern: re.Pattern) -> str | None:
         return None
     prefix = {"k": "k", "m": "M", "g": "G"}.get(found[-1][0].lower(), "")
     return prefix + ("W" if pattern is _POWER else "Wh")
+
+
+def names_power(column: str) -> bool:
+    return _named(column, _POWER) is not None
+
+
+class _FlowUnit(NamedTuple):
+    """A unit of rate, as an amount in so many seconds."""
+
+    rate: str
+    amount: str
+    seconds: float
+
+
+def _flow_in(column: str) -> _FlowUnit | None:
+    if power := _named(column, _POWER):
+        return _FlowUnit(power, f"{power}h", 3600.0)
+    for word in re.findall(r"[a-z]+", column.lower()):
+        if word in _NAMED_FLOWS:
+            return _FlowUnit(f"{_NAMED_FLOWS[word]}/s", _NAMED_FLOWS[word], 1.0)
+    if not (found := _FLOW.search(column)):
+        return None
+    stuff, per = found[1] or found[3], found[2] or "s"
+    stuff = re.sub(r"b$", "bit", re.sub(r"\^?3", "³", stuff))
+    return _FlowUnit(f"{stuff}/{per}", stuff, _SECONDS_IN[per])
 
 
 class Unit(NamedTuple):
@@ -28,24 +60,26 @@ class Unit(NamedTuple):
         """As a model file gives it."""
         if not self.is_rate:
             return self.column
-        if self.usual[0] == 1:
-            return self.usual[1]
-        return f"{_named(self.column, _POWER) or self.column} × " + (
-            f"{self.seconds:g} " * (self.seconds != 1) + "s"
-        )
+        flow = _flow_in(self.column)
+        if flow and self.usual[0] == 1:
+            return flow.amount
+        seconds = "s" if self.seconds == 1 else f"{self.seconds:g} s"
+        return f"{flow.rate if flow else self.column} × {seconds}"
 
     @property
     def usual(self) -> tuple[float, str]:
-        """The unit that people would use, and how much of it one of the model's is."""
-        if self.is_rate:
-            power = _named(self.column, _POWER)
-            return self.seconds / 3600, f"{power}h" if power else f"{self.column!r} × h"
-        return 1.0, _named(self.column, _ENERGY) or f"units of {self.column!r}"
+        """How much one of the model's units is in the one that people would use; and that one."""
+        if not self.is_rate:
+            return 1.0, _named(self.column, _ENERGY) or f"units of {self.column!r}"
+        if flow := _flow_in(self.column):
+            return self.seconds / flow.seconds, flow.amount
+        return self.seconds, f"{self.column!r} × s"
 
     def rate(self, time_unit: str) -> tuple[float, str]:
         """As `usual`, for a rate."""
         if self.is_rate:
-            return self.seconds, _named(self.column, _POWER) or f"units of {self.column!r}"
+            flow = _flow_in(self.column)
+            return self.seconds, flow.rate if flow else f"units of {self.column!r}"
         if energy := _named(self.column, _ENERGY) if time_unit == "s" else None:
             return 3600.0, energy.removesuffix("h")
         return 1.0, f"{self.usual[1]} per {time_unit}"
@@ -63,34 +97,26 @@ class Unit(NamedTuple):
 
     def explain(self, amount: float) -> str | None:
         """If the column's name does not settle what an amount is."""
-        if not self.seconds or _named(self.column, _POWER) or _named(self.column, _ENERGY):
+        flow = _flow_in(self.column)
+        if not self.seconds or _named(self.column, _ENERGY) or (flow and self.is_rate):
             return None
+        in_kwh = f"{amount * self.seconds / 3600:.4g} kWh"
+        is_electric = bool(_ELECTRIC.search(self.column))
         if self.is_rate:
-            return f"If {self.column!r} is in kW, that is {amount * self.seconds / 3600:.4g} kWh."
-        return (
-            f"Each value of {self.column!r} was read as the amount in its interval. If they are "
-            f"rates in kW, the buffer is {amount * self.seconds / 3600:.4g} kWh: fit with --rate."
-        )
-
-
-def is_power(trace: Trace) -> bool:
-    """Whether its rows are intervals of known length, and its name says that they hold watts."""
-    is_timed = reading_of(trace)[0] is not None and trace.time_unit == "s"
-    return is_timed and _named(trace.column, _POWER) is not None
-
-
-def unit_of(trace: Trace) -> Unit:
-    """A column of watts holds rates, even if it was read as amounts."""
-    row_time, is_rate = reading_of(trace)
-    if row_time is None or trace.time_unit == "row":
-        return Unit(trace.column)
-    return Unit(trace.column, 1.0 if is_rate else row_time, is_rate or is_power(trace))
+            if is_electric:
+                return f"If {self.column!r} is in kW, that is {in_kwh}."
+            return f"That is as much as one unit of {self.column!r} gives in {amount:,.0f} s."
+        as_amounts = f"Each value of {self.column!r} was read as the amount in its interval."
+        if is_electric:
+            return f"{as_amounts} If they are in kW, the buffer is {in_kwh}: fit with --rate."
+        return f"{as_amounts} If they are rates, fit with --rate."
 
 
 def require_same(*columns: str) -> None:
-    named = [_named(column, _POWER) or _named(column, _ENERGY) for column in columns]
+    flows = [_flow_in(column) for column in columns]
+    named = [f.rate if f else _named(c, _ENERGY) for c, f in zip(columns, flows, strict=True)]
     if None not in named and len(set(named)) > 1:
         raise ValueError(
-            f"{columns[0]!r} is in {named[0]} and {columns[1]!r} in {named[1]}. Supply and demand "
-            "must have one unit."
+            f"{columns[0]!r} is in {named[0]} and {columns[1]!r} in {named[1]}. They must have one "
+            "unit."
         )

@@ -50,7 +50,7 @@ def test_files_saved_by_windows_read_the_same(jfluid, tmp_path, encoding, text):
         ("0.5", "-0.5", "turn_on is -0.5"),
         ("n = 2", "n = 1e9", "limit"),
         ("peak = 1.0", "buffer = 3", "above the first [table]"),
-        ("format = 1", "format = 3", "reads formats 1 and 2"),
+        ("format = 1", "format = 4", "reads formats 1 to 3"),
     ],
 )
 def test_mistakes_in_a_file_are_named(jfluid, tmp_path, old, new, message):

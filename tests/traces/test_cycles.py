@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 import jfluid as jf
 from experiments.traces.make_home import home
-from jfluid.traces import replay, units
+from jfluid.traces import replay
 from jfluid.traces.check.uncertainty import Wanted, range_around
 from jfluid.traces.cycle import cycle_of
 from jfluid.traces.fit.diagnostics import doubts
 from jfluid.traces.measured import measured_of, paired
+from jfluid.traces.trace import unit_of
 from tests.oracles import public_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfluid.FitWarning")
@@ -172,13 +173,16 @@ def test_the_warnings_name_the_cycle_that_is_lacking():
         ("solar_kw", False, "3,600 kWh"),
         ("Load (MW)", True, "2 MWh"),
         ("energy_kWh", False, "7,200 kWh"),
-        ("GG", True, "2 'GG' × h"),
+        ("GG", True, "7,200 'GG' × s"),
+        ("flow_m3s", True, "7,200 m³"),
+        ("Q (l/min)", True, "120 l"),
+        ("uplink Mbps", True, "7,200 Mbit"),
         ("Wind W/m2", False, "7,200 units of 'Wind W/m2'"),
     ],
 )
 def test_units(name, rate, shown):
     trace = jf.read_trace(pd.Series([1.0, 3, 2], name=name), dt=1800, rate=rate)
-    assert units.unit_of(trace).show(7200) == shown
+    assert unit_of(trace).show(7200) == shown
 
 
 @pytest.mark.slow

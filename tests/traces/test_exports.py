@@ -80,7 +80,7 @@ def test_exports_are_read(name, options, column, rows, dt, mean):
     [
         ("meter_total.csv", {}, "--counter"),
         ("event_times_ms.txt", {}, "--counter.*--time-unit"),
-        ("two_registers.csv", {"bin": 3600}, "'import', 'export'.*--where register=import"),
+        ("two_registers.csv", {"bin": 3600}, "(?s)'import', 'export'.*--where register=import"),
         ("two_registers.csv", {"where": {"register": "in"}}, "No row has.*'import', 'export'"),
         ("error_cell.xlsx", {}, "line 22, '#SPILL!' is not a number"),
         ("password.zip", {}, "has a password"),

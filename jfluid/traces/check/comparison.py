@@ -124,8 +124,11 @@ def of_shortfalls(measured: Measured, queue: FluidQueue, simulated: Simulated) -
     sizes, demand = _STORES * _usual_store(measured), measured.columns[:, -1].mean() * measured.dt
     seen, each = (
         np.asarray(replay.flows(amounts.T[..., None], 0.0, sizes)[1]) / demand
-        for amounts in (measured.net[None] * measured.dt, simulated)
+        for amounts in (measured.within_limit().net[None] * measured.dt, simulated)
     )
+    if queue.max_rate is not None:
+        seen = seen + measured.turned_away("shortfall").mean() * measured.dt / demand
+        each = each + float(system_of(queue).mean_flows("shortfall")[1]) * measured.dt / demand
     # Most of the paths' scatter comes from their mean surplus, whose true value is known.
     system = system_of(queue)
     luck = simulated.mean(1) - float(np.subtract(*system.means())) * measured.dt
@@ -139,7 +142,8 @@ def of_shortfalls(measured: Measured, queue: FluidQueue, simulated: Simulated) -
 def of_profiles(
     measured: Measured, queue: FluidQueue, simulated: Simulated, load: float
 ) -> Profile:
-    timeline, cycle, dt = system_of(queue).timeline(), measured.cycle, measured.dt
+    timeline = system_of(queue).without_limit().timeline()
+    cycle, dt = measured.cycle, measured.dt
     durations = np.asarray(timeline.durations)
     shares = layers.occupancy(np.asarray(timeline.generators), durations)
     starts = np.cumsum(durations) - durations
@@ -165,5 +169,7 @@ def of_profiles(
 
     simulated_at = dt * (np.arange(simulated.shape[1]) + 0.5)
     return Profile(
-        starts, curves, (worst(seen_at, dt * measured.net[None]), worst(simulated_at, simulated))
+        starts,
+        curves,
+        (worst(seen_at, dt * measured.within_limit().net[None]), worst(simulated_at, simulated)),
     )

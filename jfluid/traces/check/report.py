@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING
 
+from jfluid.jaxtools.arrays import Numbers
 from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, system_of
 from jfluid.models.schedule import Schedule
@@ -11,7 +12,7 @@ from jfluid.support import progress
 from jfluid.traces.check import comparison
 from jfluid.traces.check.comparison import Comparison, Profile
 from jfluid.traces.fit import diagnostics
-from jfluid.traces.measured import Measured, measured_of, paired
+from jfluid.traces.measured import Measured, measured_of, with_demand
 from jfluid.traces.read.reading import Readable, as_trace
 
 if TYPE_CHECKING:
@@ -119,6 +120,7 @@ def check_fit(
     *,
     demand: Readable | None = None,
     efficiency: float = 1.0,
+    max_rate: Numbers | None = None,
 ) -> FitReport:
     """Set a model beside the replayed trace.
 
@@ -128,6 +130,7 @@ def check_fit(
         load: The content is compared at this load, and at 0.5, 0.7 and 0.9.
         demand: With this, it is the unserved share that is compared, for stores of several sizes.
         efficiency: As for `fit_queue`.
+        max_rate: The same. By default, it is the queue's own.
 
     Example:
         >>> trace = np.random.default_rng(0).exponential(size=600)
@@ -140,7 +143,8 @@ def check_fit(
     if isinstance(source, FluidQueue) != (demand is not None):
         raise ValueError("Give a source and no demand, or the queue of fit_queue and its demand.")
     given = source if isinstance(source, FluidQueue) else FluidQueue(source, 0.0)
-    queue, period = FluidQueue(given.source, given.capacity), None
+    max_rate = given.max_rate if max_rate is None else max_rate
+    queue, period = FluidQueue(given.source, given.capacity, max_rate=max_rate), None
     if (system := system_of(given)).has_bands:
         raise ValueError("check_fit does not handle regimes or noise.")
     if system.is_scheduled:
@@ -149,5 +153,5 @@ def check_fit(
         period = float(timeline.period)
     supply, use = as_trace(trace), None
     if demand is not None:
-        supply, use = paired(supply, as_trace(demand))
-    return report_on(measured_of(supply, use, period, efficiency), queue, float(load))
+        supply, use = with_demand(supply, demand)
+    return report_on(measured_of(supply, use, period, efficiency, max_rate), queue, float(load))

@@ -26,6 +26,7 @@ _RESAMPLES, _BLOCKS, _YEARLY_BLOCKS = 79, 16, 36
 _YEAR = 365.25 * DAY
 _WIDER = 1.15  # so few blocks understate their own spread, as Student's t does a normal's
 _REACH = {"overflow": 2e-2, "loss": 2e-3, "shortfall": 2e-3}
+_FEWEST_INTERVALS = 10
 _HALVINGS, _RANGE = 22, 1e-8
 
 Each = Float[np.ndarray, " traces"]
@@ -59,7 +60,14 @@ def curve(measured: Measured, measure: str, capacity: float, buffers: Each) -> E
     """The measure of the replayed trace in each buffer."""
     drained = capacity + measured.supply.mean() - measured.net.mean()
     whole = measured.dt * (drained if measure == "shortfall" else measured.supply.mean())
-    return _replayed(measured.dt * measured.net, measure, measured.dt * capacity, buffers, whole)
+    amounts = measured.dt * measured.within_limit().net
+    refused = measured.dt * measured.turned_away(measure).mean() / whole
+    return refused + _replayed(amounts, measure, measured.dt * capacity, buffers, whole)
+
+
+def can_judge(measured: Measured, measure: str, target: float) -> bool:
+    """Whether what the target allows is common enough for this trace to show it."""
+    return target >= max(_REACH[measure], _FEWEST_INTERVALS / len(measured.supply))
 
 
 def _least(meets: Callable[[Each], np.ndarray], most: Each) -> Each:
@@ -118,24 +126,26 @@ def _decay(model: Layered, weights: np.ndarray, drain: float, near: float) -> fl
 
 
 def _by_replay(
-    amounts: Float[np.ndarray, "intervals traces"], given: Each, wanted: Wanted
+    amounts: Float[np.ndarray, "intervals traces"], given: Each, refused: Each, wanted: Wanted
 ) -> tuple[Each, Each]:
     """The sizes as deep as a replay sees, and the factors by which the measure has yet to fall.
 
     The first trace is sized for the target itself. `wanted` is in units of one interval.
+    `given` is each trace's mean supply, and `refused` the mean that a limit turns away besides.
     """
     (measure, target, capacity, buffer), mean = wanted, amounts.mean(0)
     drain = capacity or 0.0
-    whole = (given - mean + drain if measure == "shortfall" else given) + 1e-300
+    whole = (given - mean + drain if measure == "shortfall" else given) + refused + 1e-300
     surplus = (mean - drain) * (buffer is None)
-    floor = np.maximum(-surplus if measure == "shortfall" else surplus, 0) / whole
+    floor = np.maximum(-surplus if measure == "shortfall" else surplus, 0)
+    floor = (floor + refused) / whole
     floor = 1.0 * (floor > 0) if measure == "overflow" else floor
     floor[0] = 0
     seen = np.append(target, np.maximum(target, floor[1:] + _REACH[measure]))
 
     def reached(size: Each) -> Each:
         if buffer is None:
-            return _replayed(amounts, measure, drain, size, whole)
+            return refused / whole + _replayed(amounts, measure, drain, size, whole)
         return _replayed(amounts, measure, size, np.full(len(size), buffer), whole)
 
     most = abs(amounts - drain).sum(0) if buffer is None else amounts.max(0)
@@ -149,10 +159,13 @@ def _by_replay(
 
 def _sizes(measured: Measured, wanted: Wanted) -> Each:
     """Of the plain replay, of the trace, and of each other."""
+    turned_away = measured.turned_away(wanted.measure)
+    measured = measured.within_limit()
     labels, dt, buffer = layers.labels_of(measured), measured.dt, wanted.buffer
     rows, drain = _resampled(measured, bool(labels.season.any())), dt * (wanted.capacity or 0.0)
     amounts, given = dt * measured.net[rows], dt * measured.supply[rows].mean(0)
-    sizes, left = _by_replay(amounts, given, wanted._replace(capacity=drain))
+    refused = dt * turned_away[rows].mean(0) if turned_away.any() else 0 * given
+    sizes, left = _by_replay(amounts, given, refused, wanted._replace(capacity=drain))
     signs, theta = dt * measured.signs, 0.03 / (amounts[:, 0].std() + 1e-300)
     for i in np.flatnonzero(left > 1):
         model = layers.count(measured, labels, np.bincount(rows[:, i], minlength=len(rows)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfluid.jaxtools.arrays import Numbers
 from jfluid.laws.accuracy import warn
 from jfluid.models.finite import Source
 from jfluid.models.queue import FluidQueue
@@ -11,7 +12,7 @@ from jfluid.models.schedule import Schedule
 from jfluid.support import progress
 from jfluid.traces.cycle import Period
 from jfluid.traces.fit import diagnostics, layers, refinement
-from jfluid.traces.measured import Measured, measured_of, paired
+from jfluid.traces.measured import Measured, measured_of, with_demand
 from jfluid.traces.read.reading import Readable, as_trace
 
 
@@ -68,7 +69,8 @@ def fit(trace: Readable, *, period: Period = None, refine: bool = True) -> Sourc
     """A source with the trace's mean rate, and its burstiness on fast and slow time scales.
 
     The same input gives the same model. A trace that is trending or short, or has a cycle that
-    the model lacks, draws a `FitWarning`. `check_fit` sets the model beside the replayed trace.
+    the model lacks, draws a `FitWarning`. For a store, such as a tank, use `fit_queue`, which
+    fits the low stretches too. `check_fit` sets the model beside the replayed trace.
 
     Args:
         trace: What `read_trace` returns, or anything that it reads with no options.
@@ -86,7 +88,12 @@ def fit(trace: Readable, *, period: Period = None, refine: bool = True) -> Sourc
 
 
 def fit_queue(
-    supply: Readable, demand: Readable, *, period: Period = None, efficiency: float = 1.0
+    supply: Readable,
+    demand: Readable,
+    *,
+    period: Period = None,
+    efficiency: float = 1.0,
+    max_rate: Numbers | None = None,
 ) -> FluidQueue:
     """A store that one trace fills and another drains. They share a chain, so they move together.
 
@@ -95,15 +102,17 @@ def fit_queue(
 
     Args:
         supply: What comes in, as for `fit`.
-        demand: What is asked for, in the same unit. An interval that one lacks, both lack.
+        demand: What is asked for, in the same unit: a trace, or one number for a steady rate.
+            An interval that one trace lacks, both lack.
         period: As for `fit`.
         efficiency: The share of a surplus that reaches the store.
+        max_rate: The limit on charging and discharging, as in `FluidQueue`.
 
     Example:
         >>> home = jf.fit_queue(supply=[0, 3] * 300, demand=[2, 1] * 300, period=2, efficiency=0.5)
         >>> print(f"{home.load():.3f}")
         0.667
     """
-    measured = measured_of(*paired(as_trace(supply), as_trace(demand)), period, efficiency)
+    measured = measured_of(*with_demand(as_trace(supply), demand), period, efficiency, max_rate)
     source, capacity, _ = _with_warnings(measured, True)
-    return FluidQueue(source, capacity)  # type: ignore[arg-type]
+    return FluidQueue(source, capacity, max_rate=max_rate)  # type: ignore[arg-type]

@@ -159,7 +159,16 @@ def labels_of(measured: Measured) -> Labels:
     if varies.any():  # at night, the sun's bursts stay as they were
         last = np.maximum(np.cumsum(varies) - 1, 0)
         burst = _numbered(bins(scaled[varies], bursts))[last]
+    if measured.max_rate is not None:
+        burst = _split_at_limits(measured, burst, bursts)
     return Labels(segment_of, segment, season, spell, burst, spread, window)
+
+
+def _split_at_limits(measured: Measured, burst: Indices, bursts: int) -> Indices:
+    """Give what lies beyond `max_rate` bursts of its own. A mean across the limit would hide it."""
+    assert measured.max_rate is not None
+    up, down = measured.max_rate
+    return _numbered(np.select([measured.net < -down, measured.net > up], [-1, bursts], burst))
 
 
 def _pairs(label: Indices, size: int, weights: Series, row: Indices | int = 0) -> np.ndarray:

@@ -47,11 +47,11 @@ class _Trials(NamedTuple):
     buffers: Float[np.ndarray, "loads buffers"]
     is_store: bool
 
-    def logs(self, amounts: Walked) -> np.ndarray:
+    def logs(self, amounts: Walked, turned_away: float = 0.0) -> np.ndarray:
         """Of a store's shortfalls; or of a link's losses, and its quantiles with no limit."""
         lost, short, _ = replay.flows(amounts[..., None, None], self.drains[:, None], self.buffers)
         if self.is_store:
-            return np.log(np.mean(short, 0) + 10 * _FAINT).ravel()
+            return np.log(np.mean(short, 0) + turned_away + 10 * _FAINT).ravel()
         unlimited = (replay.contents(amounts.T, drain)[:, ::3] for drain in self.drains)
         levels = np.array([np.quantile(content, 1 - _TAILS) for content in unlimited])
         return np.log(np.append(np.mean(lost, 0) + _FAINT, levels + 0.1))
@@ -138,21 +138,29 @@ def _pace(
 def tune(measured: Measured, labels: Labels, model: Layered) -> tuple[Layered, np.ndarray]:
     """The model with its seasons' pace, and the gains of its layers."""
     rng, is_store = np.random.default_rng(0), measured.demand is not None
-    unit, signs = measured.columns[:, -1].mean(), measured.signs
-    seen, inner = measured.net / unit, _inner_paths(model, labels.segment, rng)
+    unit = measured.columns[:, -1].mean()
+    seen, inner = measured.within_limit().net / unit, _inner_paths(model, labels.segment, rng)
     trials = _trials(seen, labels.window * _STORES if is_store else None)
-    wanted = trials.logs(seen[:, None])
+    wanted = trials.logs(seen[:, None], measured.turned_away("shortfall").mean() / unit)
     cell = labels.segment * len(model.seasons) + labels.season
     usual = means_by(cell, seen)[cell, None]
     wanted_spreads = _spreads(seen[:, None] - usual, labels.window)
     segment, season = labels.segment[:, None, None], labels.season[:, None, None]
 
+    def net_rates(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In each state: the net rate within the limit, and the demand that it turns away."""
+        up, down = measured.max_rate or (np.inf, np.inf)
+        net = model.rates(gains) @ measured.signs
+        return np.clip(net, -down, up) / unit, np.maximum(-down - net, 0) / unit
+
     def misses(logs: np.ndarray) -> np.ndarray:
-        amounts = (model.rates(np.exp(logs)) @ signs / unit)[segment, season, inner].mean(1)
+        net, refused = net_rates(np.exp(logs))
+        amounts = net[segment, season, inner].mean(1)
+        turned_away = refused[segment, season, inner].mean() if refused.any() else 0.0
         # The trace's load is exact, so each path is given that load too.
         amounts += seen.mean() - amounts.mean(0)
         spreads = _spreads(amounts - usual, labels.window) - wanted_spreads
-        return np.concatenate([trials.logs(amounts) - wanted, spreads, _PRIOR * logs])
+        return np.concatenate([trials.logs(amounts, turned_away) - wanted, spreads, _PRIOR * logs])
 
     best = least_squares(
         misses,
@@ -166,7 +174,7 @@ def tune(measured: Measured, labels: Labels, model: Layered) -> tuple[Layered, n
     )
     gains = np.exp(best.x)
     if len(model.seasons) > 1:
-        net = model.rates(gains) @ signs / unit
+        net = net_rates(gains)[0]
         each = (net[segment, s, inner].mean(1) for s in range(len(model.seasons)))
         spells = np.array([_by_spells(a, labels.window).T.ravel() for a in each])
         pace = _pace(model, spells, _by_spells(seen, labels.window), labels.window, is_store, rng)

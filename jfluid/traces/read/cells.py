@@ -34,7 +34,7 @@ def is_error(field: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    start = line.lstrip(' \t"')
+    start = line.lstrip(" \t")
     return start.startswith(("#", "//", "%")) and not is_error(start)
 
 

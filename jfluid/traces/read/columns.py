@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jfluid.traces.read import cells, stamps
+from jfluid.traces.read.advice import option
 from jfluid.traces.read.table import Table
 
 _TIME_NAME = re.compile(
     r"(?i)(.*[\W_])?(t|ts|time ?(stamp)?|date(time)?|epoch"
-    r"|unix\w*|seconds?|datum|zeit\w*)([\W_].*)?"
+    r"|unix\w*|seconds?|datum|zeit\w*|tijd\w*|fecha|hora|heure|start|begin)([\W_].*)?"
 )
 _ROW_NUMBER = re.compile(r"(?i)\d+|#|index|id|row|no\.?|nr\.?|unnamed.*")
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d[\d:.,]* ?([AP]M|Z)?( ?[-–+] ?[\d:]+| [A-Z]+)?")
@@ -33,7 +34,7 @@ class Layout(NamedTuple):
 
     times: dict[str, int]
     """By role: "number"; or "stamp", or its parts from "year" on, with any "clock" and "zone"."""
-    value: int | None  # None: each row is an event of size 1
+    values: list[int]  # to be added up; with none, each row is an event of size 1
 
 
 def find(wanted: str | int, names: list[str]) -> int:
@@ -102,20 +103,24 @@ def _roles(table: Table, first: int | None, others: list[int]) -> dict[str, int]
 
 def layout_of(
     table: Table,
-    column: str | int | None,
+    wanted: list[str | int | None],
     time_column: str | int | None,
     taken: list[int],
     wants_times: bool,
+    flag: str,
 ) -> Layout:
     """Choose among the columns that are not `taken`, or say why the user must.
 
     With `wants_times`, the first column of rising numbers may be the times, whatever its name.
+    `flag` is the option that chooses the values.
     """
     names, sample = table.names, table.sample
-    value = None if column is None else find(column, names)
-    others = [i for i in range(len(names)) if i != value and i not in (*taken, *table.labels)]
+    values = [find(column, names) for column in wanted if column is not None]
+    if len(set(values)) < len(values):
+        raise ValueError(f"A column is named twice among {[names[i] for i in values]}.")
+    others = [i for i in range(len(names)) if i not in (*values, *taken, *table.labels)]
     numeric = [i for i in others if _mostly(sample[i], cells.is_number)]
-    is_alone = len(numeric) + (value is not None) < 2 and not wants_times
+    is_alone = len(numeric) + len(values) < 2 and not wants_times
     rising = [i for i in numeric if not is_alone and _is_monotone(sample[i])]
     compact = [i for i in numeric if all(map(stamps.COMPACT.fullmatch, sample[i]))]
     compact = [i for i in compact if i in rising or _TIME_NAME.fullmatch(names[i])]
@@ -130,22 +135,23 @@ def layout_of(
     )
     times = {"number": first} if first is not None and is_number else _roles(table, first, others)
     times = times or _first("number", named or unnamed)
-    if value is not None:
-        return Layout(times, value)
+    if values:
+        return Layout(times, values)
 
     row_numbers = [i for i in rising if _ROW_NUMBER.fullmatch(names[i]) and i == 0]
     candidates = [i for i in numeric if i not in (*times.values(), *row_numbers, *compact)]
     if len(candidates) > 1:
         comma = " If a comma is the decimal mark, say so with --decimal ,"
         raise ValueError(
-            f"Several columns hold values: {[names[i] for i in candidates]}. Choose one with "
-            f"--column.{comma * (names == ['0', '1'] and table.separator == ',')}"
+            f"Several columns hold values: {[names[i] for i in candidates]}. Choose one, as with "
+            f"{option(flag, names[candidates[0]])}, or repeat that to add some up."
+            f"{comma * (names == ['0', '1'] and table.separator == ',')}"
         )
     unread = [i for i in others if i not in (*stamped, *numeric, *times.values())]
     if not candidates and (not times or any(not names[i].isdecimal() for i in unread)):
-        row = [values[0] if values else "" for values in sample]
+        row = [fields[0] if fields else "" for fields in sample]
         raise ValueError(f"No column holds plain numbers: the first values are {row}.")
-    return Layout(times, candidates[0] if candidates else None)
+    return Layout(times, candidates)
 
 
 def unread_times(table: Table, layout: Layout) -> str | None:

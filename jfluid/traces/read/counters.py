@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from jfluid.traces.read import binning, spacing
+from jfluid.traces.read.advice import option, round_width
+from jfluid.traces.read.binning import Intervals
 from jfluid.traces.read.cells import Column, Exact
-from jfluid.traces.read.intervals import Intervals, in_order, require_few_bins, usual_step
+from jfluid.traces.read.order import in_order
 
 _FEWEST_RISES = 8  # amounts in a random order rise so often, and never fall, once in 360,000 times
 _RARELY, _DAILY = 0.05, 0.125  # the shares of its moves that are falls, with daily restarts or not
@@ -48,17 +51,30 @@ def _without_dropouts(totals: Exact, notes: list[str]) -> np.ndarray:
     return kept
 
 
-def _rises(totals: Exact, notes: list[str]) -> Column:
-    """The amounts between the readings, or NaN where a fall leaves them unknown."""
+def _rises(totals: Exact, elapsed: Column, notes: list[str]) -> Column:
+    """The amounts between the readings, or NaN where a fall leaves them unknown.
+
+    `elapsed` is the time between them, in units of the usual time, and at least 1.
+    """
     steps = np.diff(totals)
-    amounts, after = steps.astype(float), totals[1:].astype(float)
-    fell, limit = amounts < 0, _PLAUSIBLE * amounts.max(initial=0)
+    amounts = steps.astype(float)
+    before, after = totals[:-1].astype(float), totals[1:].astype(float)
+    fell = amounts < 0
+    limit = _PLAUSIBLE * (amounts / elapsed).max(initial=0) * elapsed
     modulus = next((m for m in _MODULI if totals.max() < m), _MODULI[-1])
     wrapped = np.full(len(steps), np.inf)
     wrapped[fell] = (steps[fell] + modulus).astype(float)
     wraps = (wrapped >= 0) & (wrapped <= limit)
-    restarts = fell & ~wraps & (after <= limit)
+    restarts = fell & ~wraps & (after <= limit) & (after < before / 2)  # a correction falls less
+    # A reading that is a little too low, and is made up for by the next, only shifts an amount.
+    pairs = amounts[:-1] + amounts[1:]
+    slips = np.append(-amounts[:-1] <= np.minimum(limit[:-1], amounts[1:]), False)
+    slips &= fell & ~wraps & ~restarts
+    for i in np.flatnonzero(slips):
+        amounts[i : i + 2] = pairs[i] / 2
+    fell = fell & ~slips
     for flags, what in (
+        (slips, "small falls were evened out with the rise after them"),
         (wraps, f"wraps at 2^{modulus.bit_length() - 1} were undone"),
         (restarts, "restarts from 0 were bridged"),
         (fell & ~wraps & ~restarts, "other falls leave their interval's amount missing"),
@@ -73,9 +89,13 @@ def amounts(
     name: str,
     dt: float | None,
     width: float | None,
+    origin: float,
     notes: list[str],
 ) -> Intervals:
-    """The amount in each of equal intervals, or NaN where it is not known."""
+    """The amount in each of equal intervals, or NaN where it is not known.
+
+    If the readings are uneven, the intervals are bins of this `width`, from the `origin` on.
+    """
     notes.append(f"Column {name!r} was read as a running total.")
     if times is not None:
         # When the clocks go back, the rows are in order and their stamps are not.
@@ -88,35 +108,66 @@ def amounts(
         raise ValueError(
             f"Column {name!r} falls {falls:,} times and rises {rises:,}: it is no running total."
         )
-    places = np.arange(float(len(totals))) if times is None else times
-    step = 1.0 if times is None else dt or usual_step(np.abs(np.diff(times)))
+    stamps = (dt or 1.0) * np.arange(len(totals)) if times is None else times
     is_present = totals == totals
     if not is_present.all():
         notes.append(f"{(~is_present).sum():,} missing readings were left out.")
-    places, totals = places[is_present], totals[is_present]
-    if len(totals) < 3:
-        raise ValueError(f"A counter needs at least three readings, but has {len(totals)}.")
-    kept = _without_dropouts(totals, notes)
-    places, each = places[kept], _rises(totals[kept], notes)
+    if is_present.sum() < 3:
+        raise ValueError(f"A counter needs at least three readings, but has {is_present.sum()}.")
+    kept = _without_dropouts(totals[is_present], notes)
+    places = stamps[is_present][kept]
+    elapsed = np.abs(np.diff(places))
+    usual = np.median(elapsed) or elapsed.max(initial=0) or 1.0
+    each = _rises(totals[is_present][kept], np.maximum(elapsed / usual, 1), notes)
+
+    step = dt or spacing.usual_step(elapsed) or spacing.usual_step(np.abs(np.diff(stamps)))
+    if dt is None and (lengths := spacing.changing_lengths(np.sort(places))) is not None:
+        step, width = None, width or float(np.quantile(lengths, 0.999, method="lower"))
     if step is not None:
-        in_gap = np.diff(places) > 1.5 * step
-        if in_gap.any():
-            notes.append(
-                f"Gaps left out: {in_gap.sum():,}, with {np.nansum(each[in_gap]):g} in all."
+        intervals = _at_even_steps(places, each, step, own_notes := list[str]())
+        doubt = None if dt else spacing.doubtful_gaps(np.sort(intervals.starts), step)
+        if doubt is None:
+            notes += own_notes
+            return intervals
+        if width is None:
+            raise ValueError(
+                f"In column {name!r}, {doubt}, while the total goes on rising. To spread each rise "
+                f"over its gap, give {option('--bin', step)} (in Python, bin={step:.10g}). To "
+                f"leave the gaps out, give {option('--dt', step)} (dt={step:.10g})."
             )
-        starts = places[:-1][~in_gap] * ((dt or 1.0) if times is None else 1.0)
-        return Intervals(starts, each[~in_gap], (dt or 1.0) if times is None else step)
     if width is None:
         raise ValueError(
-            "The readings are uneven. Give the intervals' length in seconds with --bin."
+            "The readings are uneven. Give the intervals' length in seconds, as with "
+            f"{option('--bin', round_width(usual))}."
         )
-    places = np.maximum.accumulate(places)
-    require_few_bins(places, width)
     notes.append("The readings are uneven, so each rise was spread evenly over its time.")
-    edges = places[0] + width * np.arange((places[-1] - places[0]) // width + 1)
-    total, unknown = (
-        np.interp(edges, places, np.append(0, np.cumsum(a)))
-        for a in (np.nan_to_num(each), np.isnan(each))
-    )
-    each = np.where(np.diff(unknown) > 0, np.nan, np.maximum(np.diff(total), 0))
-    return Intervals(edges[:-1], each, width)
+    # A rise with no time of its own, as when the clocks go back, takes a moment.
+    lengths = np.maximum(np.diff(np.maximum.accumulate(places)), 1e-6 * width)
+    bins = binning.spread(np.maximum.accumulate(places)[:-1], lengths, each, width, origin)
+    known = np.flatnonzero(~np.isnan(bins.values))
+    inside = slice(known[0], known[-1] + 1) if len(known) else slice(0)
+    return Intervals(bins.starts[inside], bins.values[inside], width)
+
+
+def _at_even_steps(places: Column, rises: Column, step: float, notes: list[str]) -> Intervals:
+    """Some loggers write no row while nothing flows. A gap with no more than a usual rise was idle.
+
+    Any other gap is an outage, and is left out.
+    """
+    lengths = np.maximum(np.round(np.diff(places) / step), 1).astype(int)
+    in_gap = lengths > 1
+    most = np.nanmax(rises[~in_gap], initial=0)
+    is_idle = in_gap & ((rises == 0) | ((rises <= most) & (lengths > 2)))
+    is_outage = in_gap & ~is_idle
+    if is_outage.any():
+        lost = np.nansum(rises[is_outage])
+        notes.append(f"Gaps left out: {is_outage.sum():,}, with {lost:g} in all.")
+    counts = np.where(is_outage, 0, lengths)
+    binning.require_few_bins(np.array([0, step * counts.sum()]), step)
+    if is_idle.any():
+        idle = (lengths[is_idle] - 1).sum()
+        notes.append(f"{idle:,} intervals with no row count as 0, since the total hardly rose.")
+    row = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    values = np.where(within == counts[row] - 1, rises[row], 0.0)
+    return Intervals(places[row] + step * within, values, step)

@@ -30,7 +30,7 @@ def _lines(text: str, separator: str) -> Iterator[FileRow]:
     reader = csv.reader(physical(), delimiter=separator, skipinitialspace=separator != "\t")
     for row in reader:
         if comment:  # it may hold the header
-            words = comment.lstrip('"#/% \t').rstrip()
+            words = comment.lstrip("#/% \t").rstrip()
             row = next(csv.reader([words], delimiter=separator, skipinitialspace=True), [])
         yield FileRow(reader.line_num, [field.strip() for field in row], bool(comment))
         comment, starts_row = "", True

@@ -5,6 +5,7 @@ They are parsed here, since pandas guesses without saying so, and differently in
 
 import contextlib
 import datetime
+import difflib
 import functools
 import re
 import zoneinfo
@@ -25,16 +26,19 @@ _HOURS_EAST = {
 }  # fmt: skip
 ZONES = {name: hours for hours, names in _HOURS_EAST.items() for name in names.split()}
 
-_MONTH = "jan|jän;feb;mar|mär|mrz;apr;may|mai;jun;jul;aug;sep;oct|okt;nov;dec|dez"
+_MONTH = (
+    "jan|jän|ene|gen;feb|fév|fev;mar|mär|mrz|mrt|maa;apr|avr|abr;may|mai|mei|mag;jun|juin|giu;"
+    "jul|juil|lug;aug|aoû|aou|ago;sep|set;oct|okt|ott|out;nov;dec|dez|déc|dic"
+)
 _MONTHS, _MONTH = _MONTH.split(";"), _MONTH.replace(";", "|")
 _FILLERS = re.compile(
-    r"(?i)(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[dfms][aior]|st|nd|rd|th|t|at|of|uhr"
+    r"(?i)(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[dfms][aior]|st|nd|rd|th|t|at|of|de|uhr|[年月日]"
 )
 _DAY = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 COMPACT = re.compile(rf"({_DAY})(?:[T:_ -]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?(\.\d+)?)?(?![\d:])")
 _STAMP = re.compile(
     rf"(?i)\[?(\w+,? )?(\d{{4}}-\d\d(-\d\d?)?|\d{{1,4}}([-/.:])\d\d?\4\d{{1,4}}|\d+:\d\d"
-    r"|\d\d?/(\d\d?|\d{4})"
+    r"|\d\d?/(\d\d?|\d{4})|\d{1,4}\. \d\d?\. \d{1,4}|\d{4}年\d\d?月\d\d?日"
     rf"|{_DAY}[T:_ -]\d+|\d+ days?|\d{{1,4}}(st|nd|rd|th)?[- ./]*({_MONTH})[a-z]*([- ,./]*\d+)?"
     rf"|({_MONTH})[a-z]*[- ./]+\d+\w*)([-+ TZ:.,_\]\xa0].*)?"
 )
@@ -44,6 +48,7 @@ _CLOCK = re.compile(
     r" ?(?:([ap])\.?m\b\.?)? ?[(\[]?([a-z]+/[a-z][\w/-]*|[a-z]{1,5}(?![a-z]))?"
     r"(?: ?([-+])(\d\d?)(?::?(\d\d))?(?![\d/.-]))?(?: ?[(\[][^\d]*[)\]]|[)\]])?"
 )
+_ISO = re.compile(r"(19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(:[0-9]{2})?")
 _RANGE = re.compile(r" (?:[-–—]|to|bis) |^ ?[-–—/~]|^ ?(?:to|bis)\b")
 _RESPELT = {
     re.compile(r"^(\d{4}):(\d\d):(\d\d) "): r"\1-\2-\3 ",
@@ -51,6 +56,14 @@ _RESPELT = {
     re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$"): r"\1:\2:\3",
     re.compile(r"(?i)(?<=\d[ T])(\d\d?)( ?[ap]m|Z)$"): r"\1:00\2",
 }
+_OTHER_ZONES = {
+    "ART", "AZOT", "BOT", "BRST", "BRT", "CAT", "CLST", "CLT", "COT", "EAT", "ECT", "GST", "HKT",
+    "ICT", "IDT", "IRST", "IST", "LST", "LT", "MMT", "MYT", "NPT", "PET", "PHT", "PKT", "SGT",
+    "TRT", "UYT", "VET", "WAT", "WIB", "WIT", "WITA", "AT", "CT", "ET", "MT", "PT", "UT", "DST",
+    "STD", "LOCAL",
+}  # fmt: skip
+"""Names whose offset is not needed, since one that never changes moves no row."""
+
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _FEW_OFFSETS = 4  # more are the ends of ranges, as in 00:00-00:15
 
@@ -180,11 +193,19 @@ def _settled_days(text: pd.Series, parts: list[_Stamp], name: str, dayfirst: boo
 def _offsets(parts: list[_Stamp], local: Column, name: str) -> Column | None:
     """The seconds east of Greenwich. A zone that never changes need not be known."""
     zones = {part.zone for part in parts}
-    if len(zones) > _FEW_OFFSETS and all(isinstance(z, int) and z <= 0 for z in zones):
-        return None
+    if len(zones) > 1 and all(isinstance(z, int) and z <= 0 for z in zones):
+        # The end of a range, as in 08:00-16:00, looks like a zone. It is the next row's start.
+        starts = np.array([part.whole for part in parts]) % 86400
+        ends = -np.array([part.zone for part in parts]) % 86400
+        are_chained = max((ends[:-1] == starts[1:]).mean(), (ends[1:] == starts[:-1]).mean()) > 0.6
+        if are_chained or len(zones) > _FEW_OFFSETS:
+            return None
     if len(zones) == 1 and isinstance(only := parts[0].zone, str) and only.upper() not in ZONES:
-        with contextlib.suppress(KeyError, ValueError, OSError, OverflowError):
-            return _in_region(zoneinfo.ZoneInfo(only), local) if "/" in only else None
+        if not only or only.upper() in _OTHER_ZONES:
+            return None
+        region = _region(only, name)
+        with contextlib.suppress(OverflowError, ValueError):  # times of day have no date
+            return _in_region(region, local)
         return None
     east = {zone: zone for zone in zones if isinstance(zone, int)} | {"": 0}
     for zone in sorted(map(str, zones - east.keys())):
@@ -194,6 +215,17 @@ def _offsets(parts: list[_Stamp], local: Column, name: str) -> Column | None:
             )
         east[zone] = int(3600 * ZONES[zone.upper()])
     return np.array([east[part.zone] for part in parts], float)
+
+
+def _region(zone: str, name: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        nearest = difflib.get_close_matches(zone, [*zoneinfo.available_timezones(), *ZONES], 1)
+        advice = f"Did you mean {nearest[0]!r}?" if nearest else "Write its offset, as +01:00."
+        raise ValueError(
+            f"In column {name!r}, the time zone {zone!r} is unknown. {advice}"
+        ) from None
 
 
 def _in_region(region: zoneinfo.ZoneInfo, local: Column) -> Column:
@@ -226,6 +258,9 @@ def read(column: pd.Series, name: str, dayfirst: bool | None) -> Calendar:
     """The stamps of a column, from the earliest."""
     if column.dtype.kind in "mM":
         return _typed(column, name)
+    if _ISO.fullmatch(column.iloc[0]) and all(map(_ISO.fullmatch, column)):
+        with contextlib.suppress(ValueError):  # such as 24:00, which the slow way reads
+            return _typed(pd.Series(np.array(column, "datetime64[s]"), column.index), name)
     parts = [_parts(stamp[:100]) for stamp in column]
     whole, fraction = np.array([part[1:3] for part in parts], float).T
     date, epoch = parts[0].date.strip(), 0

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jfluid.traces.read import cells, stamps
@@ -15,6 +16,13 @@ MAX_ROWS = 5_000_000
 SAMPLE_ROWS = 300
 
 _MOST_CLOSING_ROWS = 100
+_FEWEST_SLOTS = 12
+_SLOT_NAMES = (
+    re.compile(r"(?i)\D{0,12}(?P<hour>\d\d?)[:.h](?P<minute>\d\d)(\D.{0,30})?"),
+    re.compile(r"(?i)(h|hh|he|hr|hour|q|p|i|interval|period)?[ _]?(?P<number>\d{1,3})"),
+)
+_RULE = re.compile(r"[-=_*~+#]{3,}")
+_TOTAL = re.compile(r"(?i)\W*(grand )?(tota+le?s?|sum(me)?|gesamt)\b.*")
 _BRACKETED = re.compile(r"\s*[\[(].*[\])]\s*")
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*/.*|.*(yy|hh).*|[-%#]?|units?|utc|gmt|iso.*|[mµun]?s|sec(ond)?s?|min|h|"
@@ -42,7 +50,8 @@ class Table(NamedTuple):
     read: Callable[[list[int]], tuple[pd.DataFrame, list[str]]]
     """Those columns, as text or with their own types; and notes on the rows that are left out.
 
-    The index numbers the rows, and its name says what they are called.
+    The index numbers the rows, and its name says what they are called. `attrs["totals"]` may
+    hold the table's own total of each column.
     """
     separator: str = ","
     labels: tuple[int, ...] = ()  # columns that are known to name series
@@ -75,14 +84,51 @@ def _extent(row: list[str]) -> int:
     return max((i + 1 for i, field in enumerate(row) if field), default=0)
 
 
+def slots_of_a_day(names: list[str]) -> tuple[list[int], int]:
+    """The columns that are named after the intervals of a day, if any; and their seconds."""
+    for pattern in _SLOT_NAMES:
+        found = {i: match for i, name in enumerate(names) if (match := pattern.fullmatch(name))}
+        if len(found) < _FEWEST_SLOTS:
+            continue
+        if "minute" in pattern.groupindex:
+            minutes = [60 * int(match["hour"]) + int(match["minute"]) for match in found.values()]
+            step = 60 * int(collections.Counter(np.diff(minutes) % 1440).most_common(1)[0][0])
+            is_day = step > 0 and 86400 % step == 0
+        else:
+            numbers = [int(match["number"]) for match in found.values()]
+            step = next((s for s in (3600, 1800, 900) if len(found) * s in (86400, 90000)), 0)
+            is_day = step > 0 and numbers[0] <= 1 and bool((np.diff(numbers) == 1).all())
+        if is_day and len(found) * step in (86400, 90000):
+            return list(found), step
+    return [], 0
+
+
+def _gives_names(row: list[str], least: int, width: int) -> bool:
+    if is_data(row):
+        return bool(slots_of_a_day(row)[0])
+    lacks_only_the_index = width > 1 and not row[0] and all(row[1:width])  # as pandas writes it
+    return sum(map(bool, row)) >= least or lacks_only_the_index
+
+
+def _numbers_its_columns(row: list[str], width: int) -> bool:
+    """Whether a row is a header such as `Date,0,1,2`, for scenarios, meters or years."""
+    are_numbers = all(map(str.isdecimal, row[1:])) and len(set(row)) == width > 2
+    return are_numbers and not _is_datum(row[0])
+
+
 def _header(above: list[list[str]], width: int) -> list[str]:
     """The nearest of the rows above the data that gives names, and not units."""
     full = itertools.takewhile(lambda row: len(row) >= width, reversed(above))
     least = max(width - 1, min(width, 2))
-    rows = [row for row in full if sum(map(bool, row)) >= least and not is_data(row)]
+    rows = [row for row in full if _gives_names(row, least, width)]
     rows = [row for row in rows if not all(_BRACKETED.fullmatch(f) for f in row if f)] or rows
+    # Names tell the columns apart, and a row of kinds or of serial numbers does not.
+    most_distinct = max((len(set(row[1:width])) for row in rows), default=0)
+    rows = [row for row in rows if 2 * len(set(row[1:width])) >= most_distinct]
     if width > 1 and len(rows) > 1 and (all(map(_UNIT.fullmatch, rows[0][1:])) or not rows[0][0]):
         return rows[1]
+    if not rows and above and _numbers_its_columns(above[-1][:width], width):
+        return above[-1]
     return rows[0] if rows else []
 
 
@@ -123,9 +169,14 @@ def find_table(lines: Callable[[], Iterator[FileRow]], path: Path) -> Table:
     key = next(
         (i for i, f in enumerate(first.fields[:width]) if stamps.is_stamp(f)), usual.index(True)
     )
-    rows = _Body(lines, first.number, header, width, key)
+    titles = frozenset(_without_digits(row[0]) for row in above if row[0] and not _is_datum(row[0]))
+    rows = _Body(lines, first.number, header, width, key, titles)
     sample = sample_of((line.fields for line in rows.kept(collections.Counter())), width)
     return Table([name or str(i) for i, name in enumerate(names)], sample, rows.read)
+
+
+def _without_digits(field: str) -> str:
+    return re.sub(r"\d+", "", field)
 
 
 class _Body(NamedTuple):
@@ -136,13 +187,23 @@ class _Body(NamedTuple):
     header: list[str]
     width: int
     key: int  # the column that tells data from other rows
+    titles: frozenset[str]  # how the lines above the data begin, which may come again
 
     def _is_closing(self, line: FileRow) -> bool:
         field = line.fields[self.key] if self.key < len(line.fields) else ""
         stands_in = field != "" and (cells.is_missing(field) or cells.is_error(field))
         return not (_is_datum(field) or stands_in)
 
-    def kept(self, left_out: collections.Counter[str]) -> Iterator[FileRow]:
+    def _is_title(self, line: FileRow) -> bool:
+        """Whether a row is a rule, or the title of a further block of rows."""
+        start = line.fields[0]
+        if start[:1].isdigit() or not self._is_closing(line):
+            return False
+        return bool(_RULE.fullmatch(start)) or _without_digits(start) in self.titles
+
+    def kept(
+        self, left_out: collections.Counter[str], closing: list[FileRow] | None = None
+    ) -> Iterator[FileRow]:
         """Exports that were joined repeat their header, and reports end with totals or a legend."""
         last: collections.deque[FileRow] = collections.deque()
         name, blank = self.header[self.key : self.key + 1], 0
@@ -159,19 +220,25 @@ class _Body(NamedTuple):
                 and not _is_datum(name[0])
             ):
                 left_out["repeated header"] += 1
+            elif self._is_title(line):
+                left_out["title"] += 1
             else:
                 left_out["blank"], blank = left_out["blank"] + blank, 0
                 last.append(line)
                 if len(last) > _MOST_CLOSING_ROWS:
                     yield last.popleft()
         while last and self._is_closing(last[-1]):
-            left_out["closing"] += bool(last.pop())
+            left_out["closing"] += 1
+            if closing is not None:
+                closing.append(last[-1])
+            last.pop()
         yield from last
 
     def read(self, columns: list[int]) -> tuple[pd.DataFrame, list[str]]:
         left_out: collections.Counter[str] = collections.Counter()
         numbers, data = [], {i: list[str]() for i in columns}
-        for number, row, _ in self.kept(left_out):
+        closing: list[FileRow] = []
+        for number, row, _ in self.kept(left_out, closing):
             if any(row[self.width :]):
                 raise ValueError(
                     f"Line {number} has {len(row)} fields, but the table has {self.width}. If its "
@@ -182,4 +249,9 @@ class _Body(NamedTuple):
                 values.append(row[i] if i < len(row) else "")
         notes = [f"The data begin on line {self.first}."] * (self.first > 2)
         notes += [f"{n:,} {kind} rows were left out." for kind, n in left_out.items() if n]
-        return pd.DataFrame(data, pd.Index(numbers, name="line"), dtype=object), notes
+        frame = pd.DataFrame(data, pd.Index(numbers, name="line"), dtype=object)
+        totals = next((line.fields for line in closing if _TOTAL.fullmatch(line.fields[0])), [])
+        frame.attrs["totals"] = {
+            i: total for i, total in enumerate(totals) if cells.is_number(total)
+        }
+        return frame, notes

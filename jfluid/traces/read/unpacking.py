@@ -5,6 +5,7 @@ import copy
 import gzip
 import io
 import lzma
+import re
 import struct
 import zipfile
 import zlib
@@ -16,6 +17,7 @@ from jfluid.support import files
 MAX_BYTES = 256 * 2**20
 
 _ZIP = b"PK\x03\x04"
+_FOR_PEOPLE = re.compile(r"(?i)\.(html?|pdf|xslt?|css|md)$")  # which come with some exports
 _OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (
     OSError,
@@ -89,6 +91,7 @@ def contents(path: Path) -> bytes | dict[str, bytes]:
         raise ValueError(f"{path} is damaged: {error}.") from error
     if "[Content_Types].xml" in members:
         return members
+    members = {name: members[name] for name in members if not _FOR_PEOPLE.search(name)} or members
     if len(members) != 1:
         raise ValueError(f"{path} holds {len(members)} files: unpack the one you want.")
     return members.popitem()[1]

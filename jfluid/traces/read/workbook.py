@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,10 @@ from jfluid.traces.read import cells
 from jfluid.traces.read.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
 
 _MOST_CELLS = 10 * MAX_ROWS
+_UNCOMPUTED = re.compile(
+    rb'<c (?![^>]*t="str")[^>]*?r="([A-Z]+\d+)"[^>]*>'
+    rb"<f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>"
+)
 
 
 def _rows(page: "openpyxl.worksheet.worksheet.Worksheet") -> Iterator[tuple]:
@@ -39,6 +44,25 @@ def _lines(rows: Iterable[tuple], path: Path) -> list[FileRow]:
     return lines
 
 
+def _uncomputed(parts: dict[str, bytes]) -> set[str]:
+    """The cells, of any sheet, that have a formula and no value."""
+    sheets = (part for name, part in parts.items() if "worksheets/" in name)
+    return {cell.decode() for sheet in sheets for cell in _UNCOMPUTED.findall(sheet)}
+
+
+def _require_computed(repacked: io.BytesIO, sheet: str, suspects: set[str], path: Path) -> None:
+    """A program that writes formulas does not compute them. One row of them may be the totals."""
+    page = openpyxl.load_workbook(repacked, read_only=True)[sheet]
+    page.reset_dimensions()
+    formulas = (cell for row in page.iter_rows() for cell in row if cell.data_type == "f")
+    blank = [cell for cell in formulas if cell.coordinate in suspects]
+    if len({cell.row for cell in blank}) > 1:
+        raise ValueError(
+            f"{path} has {len(blank):,} formulas that were never computed, first in cell "
+            f"{blank[0].coordinate}. Open it in a spreadsheet program, and save it again."
+        )
+
+
 def table_of(parts: dict[str, bytes], path: Path, sheet: str | None) -> Table:
     """From the workbook's unpacked parts."""
     repacked = io.BytesIO()
@@ -60,4 +84,7 @@ def table_of(parts: dict[str, bytes], path: Path, sheet: str | None) -> Table:
         raise ValueError(f"{path} has no sheet {sheet!r}, only {list(pages)}.")
     if len(chosen) > 1:
         raise ValueError(f"Several sheets hold data, {chosen}: choose with --sheet.")
+    if suspects := _uncomputed(parts):
+        with warnings.catch_warnings(action="ignore"):
+            _require_computed(repacked, first.title, suspects, path)
     return find_table(lambda: iter(lines), path)
