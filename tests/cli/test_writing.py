@@ -3,6 +3,7 @@ import os
 import stat
 import sys
 import threading
+import tomllib
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jfluid as jf
-from jfluid.cli import main
+from jfluid.cli import main, model_file
 from jfluid.cli.sweep import _draw
 from jfluid.support import files
 from tests.oracles import ROOT
@@ -104,3 +105,19 @@ def test_a_warning_points_at_the_caller():
     with pytest.warns(jf.AccuracyWarning) as caught:
         jf.sweep(lambda a: a * np.nan, {"a": [1.0]})
     assert caught[0].filename == __file__
+
+
+@posix
+def test_a_file_that_is_open_is_added_to(tmp_path):
+    """As with `-o /dev/stdout >> log`."""
+    (log := tmp_path / "log").write_text("old ")
+    with log.open("a") as stream:
+        (link := tmp_path / "stdout").symlink_to(f"/dev/fd/{stream.fileno()}")
+        write(link)
+    assert log.read_text() == "old new"
+
+
+def test_toml_spells_infinity_and_any_text(tmp_path):
+    document = {"buffer": np.inf, "max_rate": [np.inf, 1.0], "fit": {"demand": 'a "b"\n\\ \x7f 🔋'}}
+    model_file.write(path := tmp_path / "model.toml", {"format": 3, **document})
+    assert tomllib.loads(path.read_text("utf-8")) == {"format": 3, **document}

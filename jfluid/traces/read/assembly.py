@@ -154,7 +154,8 @@ def _trace_of(series: Measurements, choice: Choice, width: float | None, is_rate
     calendar = Calendar(0.0, rows.starts) if own is None else own.at(rows.starts)
     time_unit = "row" if own is None and choice.dt is None else "s"
     notes = list(dict.fromkeys(notes))
-    return Trace(rows.values, rows.dt, name, time_unit, tuple(notes), calendar, row_time, is_rate)
+    dt = float(rows.dt)
+    return Trace(rows.values, dt, name, time_unit, tuple(notes), calendar, row_time, is_rate)
 
 
 def _summed(series: Measurements, choice: Choice, notes: list[str]) -> tuple[Column | None, Column]:

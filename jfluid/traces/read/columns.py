@@ -70,7 +70,7 @@ def _is_monotone(sample: list[str]) -> bool:
 
 
 def _has_no_clock(field: str) -> bool:
-    return not re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", field)
+    return not re.search(r"[1-9]\d?:\d\d|:\d?[1-9]", stamps.without_midnight(field))
 
 
 def _first(role: str, fitting: list[int]) -> dict[str, int]:

@@ -12,6 +12,7 @@ _FEWEST_RISES = 8  # amounts in a random order rise so often, and never fall, on
 _RARELY, _DAILY = 0.05, 0.125  # the shares of its moves that are falls, with daily restarts or not
 _MODULI = 2**32, 2**64
 _PLAUSIBLE = 3  # times the largest ordinary rise
+_A_NEW_RECORD = 1.25  # likewise, for the one interval that ends a rest
 
 
 def _falls(values: Column | Exact) -> tuple[int, int]:
@@ -156,7 +157,7 @@ def _at_even_steps(places: Column, rises: Column, step: float, notes: list[str])
     """
     lengths = np.maximum(np.round(np.diff(places) / step), 1).astype(int)
     in_gap = lengths > 1
-    most = np.nanmax(rises[~in_gap], initial=0)
+    most = _A_NEW_RECORD * np.nanmax(rises[~in_gap], initial=0)
     is_idle = in_gap & ((rises == 0) | ((rises <= most) & (lengths > 2)))
     is_outage = in_gap & ~is_idle
     if is_outage.any():

@@ -128,7 +128,7 @@ def _joined(parts: dict[str, pd.Series]) -> pd.Series:
         if "hour" in row:
             row["clock"] = ":".join(row.get(r, "").zfill(2) for r in ("hour", "minute", "second"))
         if "clock" in row:
-            date = re.sub(r"[ T]0?0:00(:00)?(\.0+)?$", "", date) + " " + (row["clock"] or "?")
+            date = stamps.without_midnight(date) + " " + (row["clock"] or "?")
         stamped.append(f"{date} {row.get('zone', '') * (':' in date)}".strip())
     return pd.Series(stamped, next(iter(parts.values())).index, object)
 

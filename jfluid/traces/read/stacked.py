@@ -47,7 +47,9 @@ def _listed(column: pd.Series) -> str:
 
 def _is_same(field: str, wish: str) -> bool:
     with contextlib.suppress(ValueError):
-        return field == wish or (float(field) == float(wish) and "." in field + wish)
+        return field.split() == wish.split() or (
+            float(field) == float(wish) and "." in field + wish
+        )
     return False
 
 

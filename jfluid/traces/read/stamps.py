@@ -81,6 +81,11 @@ def is_stamp(field: str) -> bool:
     return len(field) < 100 and bool(_STAMP.fullmatch(field)) and not _NO_STAMP.fullmatch(field)
 
 
+def without_midnight(date: str) -> str:
+    """A spreadsheet writes a date with the time at which it begins."""
+    return re.sub(r"(?i)[ T](0?0:00(:00)?(\.0+)?|12:00(:00)? ?AM)$", "", date)
+
+
 def month_name(number: str) -> str:
     """A month's number as a word, which leaves no doubt about the order."""
     return _MONTHS[int(number) - 1][:3] if re.fullmatch(r"0?[1-9]|1[0-2]", number) else "?"

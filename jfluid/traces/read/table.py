@@ -123,8 +123,8 @@ def _header(above: list[list[str]], width: int) -> list[str]:
     rows = [row for row in full if _gives_names(row, least, width)]
     rows = [row for row in rows if not all(_BRACKETED.fullmatch(f) for f in row if f)] or rows
     # Names tell the columns apart, and a row of kinds or of serial numbers does not.
-    most_distinct = max((len(set(row[1:width])) for row in rows), default=0)
-    rows = [row for row in rows if 2 * len(set(row[1:width])) >= most_distinct]
+    distinct = [len(set(row[1:width] or row)) for row in rows]
+    rows = [row for row, count in zip(rows, distinct, strict=True) if 2 * count > max(distinct)]
     if width > 1 and len(rows) > 1 and (all(map(_UNIT.fullmatch, rows[0][1:])) or not rows[0][0]):
         return rows[1]
     if not rows and above and _numbers_its_columns(above[-1][:width], width):

@@ -1,0 +1,99 @@
+"""A store's size beside its replay, in the words and units of its file."""
+
+import json
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jfluid as jf
+from jfluid.cli import verdict
+from jfluid.traces.measured import measured_of
+from jfluid.traces.units import Unit
+from tests.traces.test_kinds import KINDS
+
+pytestmark = pytest.mark.filterwarnings("ignore::jfluid.AccuracyWarning")
+
+
+def shortfall_by_hand(supply, demand, size, limit):
+    content = unserved = 0.0
+    for given, wanted in zip(supply, demand, strict=True):
+        moved = min(max(given - wanted, -limit, -content), limit, size - content)
+        content += moved
+        unserved += max(wanted - given + moved, 0) if wanted > given else 0
+    return unserved / sum(demand)
+
+
+@pytest.mark.slow
+def test_a_reservoir_with_a_steady_demand(jfluid, tmp_path):
+    model = tmp_path / "river.toml"
+    status, fitted, _ = jfluid(
+        "fit", KINDS / "river.csv", "--rate", "--steady-demand", 7, "-o", model
+    )
+    size = "size", model, "--measure", "shortfall", "--target", 0.05
+    _, printed, err = jfluid(*size)
+    (row,) = json.loads(jfluid(*size, "--format", "json")[1])
+    assert status == 0 and row["replay"] == pytest.approx(9.338e6, rel=1e-3)
+    flow = 86400 * pd.read_csv(KINDS / "river.csv")["flow_m3s"]
+    by_hand = shortfall_by_hand(flow, [7 * 86400] * len(flow), row["buffer"], np.inf)
+    assert row["replay_achieved"] == pytest.approx(by_hand, rel=1e-6)
+    assert ("Trust the replay" in err) == (
+        abs(np.log(row["replay"] / row["buffer"])) > np.log(1.25)
+    )
+    assert "m³" in printed and "With 1% more demand" in printed
+    assert "kW" not in fitted + printed and "× h" not in fitted + printed
+
+
+@pytest.mark.slow
+def test_a_battery_with_a_limit_on_its_power(jfluid, tmp_path):
+    model, table = tmp_path / "home.toml", pd.read_csv(KINDS / "power_limit.csv")
+    columns = "--column", "pv", "--demand", "load", "--period", "day"
+    assert (
+        jfluid("fit", KINDS / "power_limit.csv", *columns, "--max-rate", 0.5, "-o", model)[0] == 0
+    )
+    assert tomllib.loads(model.read_text("utf-8"))["format"] == 3
+    size = "size", model, "--measure", "shortfall", "--format", "json", "--target"
+    (row,) = json.loads(jfluid(*size, 0.45)[1])
+    for buffer, shortfall in (row["replay"], 0.45), (row["buffer"], row["replay_achieved"]):
+        by_hand = shortfall_by_hand(table["pv_kW"], table["load_kW"], buffer, 0.5)
+        assert by_hand == pytest.approx(shortfall, rel=1e-4)
+    assert row["buffer"] == pytest.approx(row["replay"], rel=0.1)
+    status, _, err = jfluid(*size, 0.2)
+    assert status == 2 and "best possible shortfall is 0.3" in err and "max_rate" in err
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(0.5, 0.38099), (None, 0.09521)])
+def test_a_replay_keeps_to_the_limit(limit, expected):
+    supply, demand = (
+        jf.read_trace(KINDS / "power_limit.csv", c, rate=True) for c in ("pv", "load")
+    )
+    change = np.diff(jf.replay(supply, demand, 36_000.0, max_rate=limit), prepend=0) / 3600
+    unserved = np.maximum(demand.rates - supply.rates + np.minimum(change, 0), 0)
+    assert unserved.sum() / demand.rates.sum() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("target", "replay", "words"),
+    [
+        (0.1, 20.0, "Trust the replay: the model's buffer is too small"),
+        (0.1, 5.0, "on the safe side"),
+        (0.1, np.inf, "no buffer meets the target"),
+        (0.1, 12.0, None),
+        (1e-6, 20.0, None),  # too rare for the trace to judge
+    ],
+)
+def test_a_size_that_its_replay_contradicts_says_so(target, replay, words):
+    measured = measured_of(jf.read_trace(KINDS / "solar.csv"), None, None)
+    row = {"measure": "shortfall", "target": target, "buffer": 10.0, "replay": replay}
+    warning = verdict.contradiction(row | {"replay_achieved": 0.2}, "buffer", measured, None)
+    assert warning is None if words is None else words in warning
+
+
+@pytest.mark.parametrize(
+    ("column", "shown"),
+    [("flow_m3s", "7,200 m³"), ("in_Mbit/s", "7,200 Mbit"), ("pv (kW)", "2 kWh"), ("flow", "× s")],
+)
+def test_a_size_is_in_the_unit_of_its_column(column, shown):
+    unit = Unit(column, 1.0, is_rate=True)
+    assert shown in unit.show(7200.0) and "kW" not in (unit.explain(7200.0) or "")
