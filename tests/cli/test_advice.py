@@ -14,6 +14,57 @@ SERIES = pd.Series(AMOUNTS, HOURS, name="use")
 BY_DAY = SERIES.where(HOURS.hour >= 8, 0.0)
 QUARTERS = SERIES[120:].asfreq("15min", "ffill")[:-1]
 JUMBLED = SERIES.set_axis(HOURS + pd.to_timedelta(np.repeat([400, 0, 700, 90, 900, 200], 40), "D"))
+DAYTIME_TOTALS = SERIES.cumsum()[HOURS.hour >= 8]
+CORRECTED = pd.concat([SERIES, SERIES[50:70] + 1])
+BY_THE_SECOND = SERIES.set_axis(pd.RangeIndex(36_000, 36_240, name="timestamp"))
+DAYS_FIRST, MONTHS_FIRST = (
+    SERIES.set_axis((HOURS + pd.Timedelta("48D")).strftime(f"{order}/%Y %H:%M"))
+    for order in ("%d/%m", "%m/%d")
+)
+SECONDS = np.random.default_rng(1).uniform(0, 3600, 240).round() * (np.arange(240) > 0)
+UNEVEN = SERIES.set_axis(HOURS + pd.to_timedelta(SECONDS * (np.arange(240) < 239), "s"))
+THOUSANDS = (1000 + SERIES).map("{:,.0f}".format).str.replace(",", ".")
+THOUSANDS[0:1] = "999"
+IN_ALL, WITH_1000 = SERIES.sum(), 999 + (1000 + SERIES[1:]).sum()
+IMPORTED = 336 * 0.317241
+
+# The file; the options that were given; the advice to follow; the right total, and hours.
+CASES = [
+    ("uneven_power.csv", "", r"--rate --bin \d+", 221.92 * 259_200, 72),
+    ("tariffs_in_rows.csv", "", r"--where 'Register=Imp.*", IMPORTED, 336),
+    ("tariffs_in_rows.csv", "", r"--where 'Register=Exp.*", 336 * 0.292717, 336),
+    ("tariffs_in_rows.csv", "--where 'Register=Import Peak'", "--where .*(?= inst)", IMPORTED, 336),
+    ("hourly_among_quarters.csv", "", r"--column '.*'(?=, or)", 168 * 0.846905, 168),
+    ("counter_idle_rows_absent.csv", "", "--counter", 480 * 0.489167, 480),
+    ("signed_net_power.csv", "", "--part positive", 672 * 236.341, 336),
+    ("signed_net_power.csv", "", "--part negative", 672 * 309.613, 336),
+    ("signed_net_power.csv", "", r"--net \w+", 1800 * 672 * 309.613, 336),
+    (BY_DAY[BY_DAY > 0], "", r"--events --bin \d+", BY_DAY.sum(), 232),
+    (BY_DAY[BY_DAY > 0], "", r"--dt \d+", BY_DAY.sum(), 160),
+    (DAYTIME_TOTALS, "--counter", r"--bin \d+", SERIES[9:].sum(), 231),
+    (DAYTIME_TOTALS, "--counter", r"--dt \d+", SERIES[HOURS.hour > 8].sum(), 150),
+    (UNEVEN.cumsum(), "--counter", r"--bin \d+", SERIES[1:].sum(), 239),
+    (SERIES.sort_values().set_axis(HOURS), "", "--no-counter", IN_ALL, 240),
+    (CORRECTED, "", r"--events --bin \d+", CORRECTED.sum(), 240),
+    (CORRECTED, "", r"--dt \d+", CORRECTED.sum(), 260),
+    (pd.concat([SERIES[:120], QUARTERS]), "", "--rate", 3600 * SERIES[:-1].sum(), 239),
+    (
+        pd.concat([SERIES[:120], QUARTERS]),
+        "",
+        r"--bin \d+",
+        SERIES[:120].sum() + QUARTERS.sum(),
+        239,
+    ),
+    (UNEVEN, "", r"--events --bin \d+", IN_ALL, 240),
+    (UNEVEN.rename("kW") * 0 + 2, "--bin 3600", "--rate", 2 * 239 * 3600, 239),
+    (JUMBLED, "", r"--dt \d+", IN_ALL, 240),
+    (DAYS_FIRST, "", "--dayfirst", IN_ALL, 240),
+    (MONTHS_FIRST, "", "--monthfirst", IN_ALL, 240),
+    (THOUSANDS, "", "--decimal ,", WITH_1000, 240),
+    (THOUSANDS, "", r"--decimal \.", 999 + (WITH_1000 - 999) / 1000, 240),
+    (BY_THE_SECOND, "", "--time-unit s", IN_ALL, 240 / 3600),
+    (BY_THE_SECOND, "", "--time-unit d", IN_ALL, 240 * 24),
+]
 
 
 class Read(Exception):
@@ -43,56 +94,8 @@ def total(trace):
     return trace.rates.sum() * trace.dt
 
 
-@pytest.mark.parametrize(
-    ("content", "given", "advice", "expected_total", "expected_time"),
-    [
-        ("uneven_power.csv", "", r"--rate --bin \d+", 221.92 * 259_200, 259_200),
-        ("tariffs_in_rows.csv", "", r"--where 'Register=Imp.*", 336 * 0.317241, 336 * 3600),
-        ("tariffs_in_rows.csv", "", r"--where 'Register=Exp.*", 336 * 0.292717, 336 * 3600),
-        (
-            "tariffs_in_rows.csv",
-            "--where 'Register=Import Peak'",
-            r"--where .*(?= instead)",
-            336 * 0.317241,
-            336 * 3600,
-        ),
-        ("hourly_among_quarters.csv", "", r"--column '.*'(?=, or)", 168 * 0.846905, 168 * 3600),
-        ("counter_idle_rows_absent.csv", "", "--counter", 480 * 0.489167, 480 * 3600),
-        ("signed_net_power.csv", "", "--part positive", 672 * 236.341, 672 * 1800),
-        ("signed_net_power.csv", "", r"--net \w+", 1800 * 672 * 309.613, 672 * 1800),
-        (BY_DAY[BY_DAY > 0], "", r"--events --bin \d+", BY_DAY.sum(), 232 * 3600),
-        (BY_DAY[BY_DAY > 0], "", r"--dt \d+", BY_DAY.sum(), 160 * 3600),
-        (SERIES.cumsum()[HOURS.hour >= 8], "--counter", r"--bin \d+", SERIES[9:].sum(), 231 * 3600),
-        (
-            pd.concat([SERIES, SERIES[50:70] + 1]),
-            "",
-            r"--events --bin \d+",
-            SERIES.sum() + SERIES[50:70].sum() + 20,
-            240 * 3600,
-        ),
-        (pd.concat([SERIES[:120], QUARTERS]), "", "--rate", 3600 * SERIES[:-1].sum(), 239 * 3600),
-        (JUMBLED, "", r"--dt \d+", SERIES.sum(), 240 * 3600),
-        (
-            SERIES.set_axis(
-                pd.date_range("2024-03-01", periods=240, freq="h").strftime("%d/%m/%Y %H:%M")
-            ),
-            "",
-            "--dayfirst",
-            SERIES.sum(),
-            240 * 3600,
-        ),
-        (
-            SERIES.set_axis(pd.RangeIndex(36_000, 36_240, name="timestamp")),
-            "",
-            "--time-unit s",
-            SERIES.sum(),
-            240,
-        ),
-    ],
-)
-def test_following_the_advice(
-    read, tmp_path, content, given, advice, expected_total, expected_time
-):
+@pytest.mark.parametrize(("content", "given", "advice", "expected", "hours"), CASES)
+def test_following_the_advice(read, tmp_path, content, given, advice, expected, hours):
     if isinstance(content, str):
         path = KINDS / content
     else:
@@ -100,10 +103,10 @@ def test_following_the_advice(
     message = read(path, *shlex.split(given))
     assert isinstance(message, str)
     trace, _ = read(path, *shlex.split(given), *shlex.split(re.search(advice, message)[0]))
-    assert total(trace) == pytest.approx(
-        expected_total, rel=5e-3 if "uneven" in path.name else 1e-5
-    )
-    assert len(trace.rates) * trace.dt == pytest.approx(expected_time, rel=5e-3)
+    # The advised bin may leave out the end of uneven readings, which does not fill one.
+    tolerance = 5e-3 if path.name == "uneven_power.csv" else 1e-5
+    assert total(trace) == pytest.approx(expected, rel=tolerance)
+    assert len(trace.rates) * trace.dt == pytest.approx(3600 * hours, rel=tolerance)
 
 
 @pytest.mark.parametrize(
