@@ -109,6 +109,35 @@ def test_following_the_advice(read, tmp_path, content, given, advice, expected, 
     assert len(trace.rates) * trace.dt == pytest.approx(3600 * hours, rel=tolerance)
 
 
+COUNTED = SERIES.to_frame().reset_index(drop=True).assign(at=3600 * (np.arange(240) * 97 % 240))
+IN_WORDS = SERIES.set_axis(pd.Index([f"step {i} of the run" for i in range(240)], name="time"))
+
+
+@pytest.mark.parametrize(
+    ("table", "given", "named", "value", "expected"),
+    [
+        (COUNTED, "--column use --events --bin 3600", "--time-column", "at", IN_ALL),
+        (IN_WORDS, "", "--dt", 3600, IN_ALL),
+        (UNEVEN, "", "--dt", 3600, IN_ALL),
+        (SERIES, "--bin 5400", "--events", None, IN_ALL),
+        (pd.DataFrame(index=UNEVEN.index), "", "--bin", 3600, 240),
+    ],
+)
+def test_giving_an_option_that_is_named(read, tmp_path, table, given, named, value, expected):
+    table.to_csv(path := tmp_path / "trace.csv", index=table is not COUNTED)
+    assert named in read(path, *shlex.split(given))
+    trace, _ = read(path, *shlex.split(given), named, *[value] * (value is not None))
+    assert total(trace) == pytest.approx(expected)
+
+
+def test_choosing_a_sheet(read, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        SERIES.to_excel(book, sheet_name="gas")
+        (2 * SERIES).to_excel(book, sheet_name="water")
+    assert re.search("water.*--sheet", read(path))
+    assert total(read(path, "--sheet", "water")[0]) == pytest.approx(2 * IN_ALL)
+
+
 @pytest.mark.parametrize(
     ("arguments", "rows", "supply", "demand"),
     [

@@ -85,6 +85,13 @@ def test_a_counter_s_fall_after_a_gap_is_told_by_its_size():
     assert restarted.dt == 60 and 1e6 < values_of(restarted).max() <= 6e6
 
 
+def test_counters_with_different_intervals_are_added_in_the_longer():
+    totals = pd.Series(AMOUNTS.cumsum(), HOURS)[:-1]
+    trace = jf.read_trace(pd.DataFrame({"a": totals, "b": totals[::2]}), ["a", "b"], counter=True)
+    assert trace.dt == 7200
+    np.testing.assert_allclose(values_of(trace), 2 * np.diff(totals[::2]))
+
+
 def test_files_are_joined_by_their_times():
     months = [KINDS / "month_2024_02.csv", KINDS / "month_2024_01.csv"]
     expected = pd.concat(map(pd.read_csv, reversed(months)))["use_kWh"]

@@ -23,7 +23,6 @@ from jfluid.traces.read import (
     spacing,
     stamps,
 )
-from jfluid.traces.read.advice import option
 from jfluid.traces.read.binning import Intervals
 from jfluid.traces.read.cells import Column
 from jfluid.traces.read.measurements import Choice, Measurements
@@ -184,10 +183,12 @@ def _rises(
         times = None if calendar is None else calendar.elapsed[rows]
         each.append(counters.amounts(times, totals, name, dt, width, origin, notes))
     if len({part.dt for part in each}) > 1:
-        longest = option("--bin", max(part.dt for part in each))
-        raise ValueError(
-            f"The counters have different intervals. Read them apart, or give {longest}."
-        )
+        longest = max(each, key=lambda part: part.dt)
+        notes.append(f"The counters' intervals differ, and were merged into {longest.dt:g} s.")
+        each = [
+            binning.spread(starts, np.full(len(starts), own), rises, longest.dt, longest.starts[0])
+            for starts, rises, own in each
+        ]
     return Intervals(*binning.added([(part.starts, part.values) for part in each]), each[0].dt)
 
 
