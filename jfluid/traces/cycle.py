@@ -14,6 +14,7 @@ Period = float | str | datetime.timedelta | None
 Indices = Int[np.ndarray, " intervals"]
 
 DAY, WEEK = 86400.0, 604800.0
+YEAR = 365.25 * DAY
 NAMED = {"day": DAY, "week": WEEK}
 
 _FIRST_MONDAY = 4 * DAY  # of 1970

@@ -16,14 +16,13 @@ from scipy.optimize import brentq
 
 from jfluid.jaxtools.arrays import Reals
 from jfluid.traces import replay
-from jfluid.traces.cycle import DAY
+from jfluid.traces.cycle import YEAR
 from jfluid.traces.fit import layers
 from jfluid.traces.fit.layers import Layered
 from jfluid.traces.measured import Measured
 
 CONFIDENCE = 0.9
 _RESAMPLES, _BLOCKS, _YEARLY_BLOCKS = 79, 16, 36
-_YEAR = 365.25 * DAY
 _WIDER = 1.15  # so few blocks understate their own spread, as Student's t does a normal's
 _REACH = {"overflow": 2e-2, "loss": 2e-3, "shortfall": 2e-3}
 _FEWEST_INTERVALS = 10
@@ -86,7 +85,7 @@ def _resampled(measured: Measured, has_seasons: bool) -> Int[np.ndarray, "interv
     """
     slots, rng = measured.cycle.slots, np.random.default_rng(0)
     rows, cycle = len(slots), round(measured.cycle.period / measured.dt)
-    year = _YEAR / measured.dt
+    year = YEAR / measured.dt
     is_yearly = has_seasons and measured.time_unit == "s" and rows > 0.9 * year
     length = cycle * max(int((year / _YEARLY_BLOCKS if is_yearly else rows / _BLOCKS) / cycle), 1)
     every, blocks = np.flatnonzero(slots == slots[0]), []

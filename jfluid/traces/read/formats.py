@@ -7,9 +7,7 @@ import pandas as pd
 
 from jfluid.support import files
 from jfluid.traces.read import dialect, green_button, in_memory, json_table, nem12, unpacking
-from jfluid.traces.read.table import MAX_ROWS, Table
-
-_MOST_CELLS = 10 * MAX_ROWS
+from jfluid.traces.read.table import MAX_CELLS, MAX_ROWS, Table
 
 
 def table_of(path: Path, sheet: str | None, decimal: str | None) -> Table:
@@ -31,7 +29,7 @@ def table_of(path: Path, sheet: str | None, decimal: str | None) -> Table:
 def _parquet(content: bytes, path: Path) -> Table:
     try:
         rows, columns = _parquet_shape(content)
-        is_too_large = rows > MAX_ROWS or rows * columns > _MOST_CELLS
+        is_too_large = rows > MAX_ROWS or rows * columns > MAX_CELLS
         frame = None if is_too_large else pd.read_parquet(io.BytesIO(content))
     except ImportError:
         raise ValueError(f"{path} is Parquet. To read it, run: pip install pyarrow") from None
@@ -39,7 +37,7 @@ def _parquet(content: bytes, path: Path) -> Table:
         raise ValueError(f"{path} is damaged Parquet: {error}.") from error
     if frame is None:
         raise ValueError(
-            f"{path} has more than the limit of {MAX_ROWS:,} rows or {_MOST_CELLS:,} cells."
+            f"{path} has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells."
         )
     return in_memory.table_of(frame, has_times=False)
 

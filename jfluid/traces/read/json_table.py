@@ -9,13 +9,12 @@ from pathlib import Path
 import pandas as pd
 
 from jfluid.traces.read import cells
-from jfluid.traces.read.table import MAX_ROWS, Table, sample_of
+from jfluid.traces.read.table import MAX_CELLS, MAX_ROWS, Table, sample_of
 
 Fields = dict[str, str]
 
 _DEPTH = 8
 _FEW_SERIES = 100
-_MOST_FIELDS = 10 * MAX_ROWS
 _ABOVE = re.compile(r"(\s*+(//|#|```).*\n)*+")  # comments, or a Markdown fence
 _SURELY_JSON = re.compile(r"\s*(\{|\[\s*\{)")
 
@@ -148,9 +147,9 @@ def table_of(text: str, path: Path) -> Table | None:
         )
     entries = list(_samples(records) if is_prometheus else map(_flat, records))
     names = list(dict.fromkeys(key for entry in entries for key in entry))
-    if len(entries) > MAX_ROWS or len(entries) * len(names) > _MOST_FIELDS:
+    if len(entries) > MAX_ROWS or len(entries) * len(names) > MAX_CELLS:
         raise ValueError(
-            f"{path} has more than the limit of {MAX_ROWS:,} records or {_MOST_FIELDS:,} fields."
+            f"{path} has more than the limit of {MAX_ROWS:,} records or {MAX_CELLS:,} fields."
         )
 
     for note in notes:

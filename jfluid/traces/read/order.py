@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from jfluid.traces.cycle import DAY, YEAR
 from jfluid.traces.read import spacing
 from jfluid.traces.read.advice import option
 from jfluid.traces.read.binning import occurrence
 from jfluid.traces.read.cells import Column, Exact
 
-_DAY = 86400.0
-_YEAR = 365.25 * _DAY
 _CLOCK_CHANGE = 3600.0  # seconds
 _FEW_REPEATS = 0.01  # of the rows
 
@@ -48,13 +47,13 @@ def in_order(
 def _as_typical_year(times: Column, step: float) -> Column | None:
     """The times as one year, if they run through the calendar but jump by whole years."""
     steps = np.diff(times)
-    is_jump = abs(steps) > _YEAR - 2 * _DAY - step
-    beside_whole_years = steps[is_jump] - _YEAR * np.round((steps[is_jump] - step) / _YEAR)
+    is_jump = abs(steps) > YEAR - 2 * DAY - step
+    beside_whole_years = steps[is_jump] - YEAR * np.round((steps[is_jump] - step) / YEAR)
     is_typical_year = (
         is_jump.sum() >= 2
-        and step < 32 * _DAY
-        and len(times) * step < _YEAR + 2 * _DAY + step
-        and (abs(beside_whole_years - step) < 3 * _DAY).all()
+        and step < 32 * DAY
+        and len(times) * step < YEAR + 2 * DAY + step
+        and (abs(beside_whole_years - step) < 3 * DAY).all()
         and (steps[~is_jump] >= 0).all()
     )
     if not is_typical_year:
@@ -64,7 +63,7 @@ def _as_typical_year(times: Column, step: float) -> Column | None:
 
 def _sorting_tears(times: Column, sorted_times: Column, step: float) -> bool:
     """Whether many stretches are moved far, and still do not join up."""
-    far_back = np.diff(times) < -2 * _DAY - step
+    far_back = np.diff(times) < -2 * DAY - step
     span = sorted_times[-1] - sorted_times[0] + step
     return far_back.sum() >= 3 and len(times) * step < span / 2
 
@@ -108,7 +107,7 @@ def _in_clock_change(times: Column, is_repeat: np.ndarray, step: float) -> np.nd
     repeated = times[is_repeat]
     stretch = np.cumsum(np.append(0, np.diff(repeated) > 1.5 * step))
     is_short = np.bincount(stretch) * step <= _CLOCK_CHANGE * 1.01
-    if is_short.sum() > 2 + 2 * (times[-1] - times[0]) / _YEAR:
+    if is_short.sum() > 2 + 2 * (times[-1] - times[0]) / YEAR:
         return np.zeros(len(times), bool)
     result = np.zeros(len(times), bool)
     result[is_repeat] = is_short[stretch]

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from jfluid.traces.cycle import YEAR
 from jfluid.traces.read import cells, columns
 from jfluid.traces.read.advice import option
 from jfluid.traces.read.spacing import usual_step
@@ -22,7 +23,6 @@ _SERIES_NAME = re.compile(
 _MOST_LISTED = 8
 _SHARED = 0.2  # of the rows repeat a stamp; a change of the clock repeats far fewer
 _FULL = 0.6  # of the stamps, on average, are in each series
-_YEAR = 365.25 * 86400
 
 
 def wishes_of(where: Mapping[str, object] | None, names: list[str]) -> Wishes:
@@ -101,7 +101,7 @@ def _parts_stamps(label: pd.Series, times: pd.Series) -> bool:
 
 def _repeats_beyond_clock_changes(times: pd.Series) -> bool:
     hours_with_repeats = (times[times.duplicated()] // 3600).nunique()
-    return hours_with_repeats > 2 + 2 * (times.max() - times.min()) / _YEAR
+    return hours_with_repeats > 2 + 2 * (times.max() - times.min()) / YEAR
 
 
 def _parts_overlap(label: pd.Series, times: pd.Series) -> bool:

@@ -13,6 +13,7 @@ import pandas as pd
 from jfluid.traces.read import cells, stamps
 
 MAX_ROWS = 5_000_000
+MAX_CELLS = 10 * MAX_ROWS
 SAMPLE_ROWS = 300
 
 _MOST_CLOSING_ROWS = 100

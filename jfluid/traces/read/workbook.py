@@ -11,9 +11,8 @@ from pathlib import Path
 import openpyxl
 
 from jfluid.traces.read import cells
-from jfluid.traces.read.table import MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
+from jfluid.traces.read.table import MAX_CELLS, MAX_ROWS, SAMPLE_ROWS, FileRow, Table, find_table
 
-_MOST_CELLS = 10 * MAX_ROWS
 _UNCOMPUTED = re.compile(
     rb'<c (?![^>]*t="str")[^>]*?r="([A-Z]+\d+)"[^>]*>'
     rb"<f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>"
@@ -34,9 +33,9 @@ def _lines(rows: Iterable[tuple], path: Path) -> list[FileRow]:
     lines, count = [], 0
     for number, row in enumerate(rows, 1):
         count += len(row)
-        if number > MAX_ROWS or count > _MOST_CELLS:
+        if number > MAX_ROWS or count > MAX_CELLS:
             raise OverflowError(
-                f"{path} has more than the limit of {MAX_ROWS:,} rows or {_MOST_CELLS:,} cells."
+                f"{path} has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells."
             )
         fields = list(map(cells.as_text, row))
         is_comment = bool(fields) and cells.is_comment(fields[0]) and not any(fields[1:])
