@@ -212,10 +212,12 @@ class LoopedBackward(Looped):
             by = self._undo_sums(n, triangle.j, weights, pool, row, by)
             has_sums = triangle.j < self.bounds.summed_triangles
             first = self.any_row.first(triangle.j)
+            # If this were flattened inside the loop, XLA would divide each index to read it.
+            through_sums = by.through_sums.ravel()
 
             def step(k: Count, through_p: Point, adjoints: Pool, omega: Point) -> tuple:
                 omega *= jnp.where(k > 0, triangle.ratio_down, triangle.down)
-                omega += through_p + self._read(by.through_sums.ravel(), (1 + k) * has_sums)
+                omega += through_p + self._read(through_sums, (1 + k) * has_sums)
                 return write(adjoints, omega, first + k), omega
 
             adjoints, omega = transposed.along(
