@@ -59,6 +59,7 @@ class Triangle(NamedTuple):
     down: Point
     ratio_up: Point
     ratio_down: Point
+    ratio_if_down: Point  # −1 for a state that runs up, so that one load tells both
 
 
 class _BeforeRow(NamedTuple):
@@ -79,9 +80,8 @@ class Looped(RowKernel):
         self.steps = diagonals.matrices(self._step_matrices(inputs))
         up = 1.0 * self.coefficients.up
         ratio = self.coefficients.ratio
-        self.by_triangle = [
-            lax.collapse(a.swapaxes(0, 1), 1) for a in (up, 1 - up, up * ratio, (1 - up) * ratio)
-        ]
+        coefficients = up, 1 - up, up * ratio, (1 - up) * ratio, (1 - up) * ratio - up
+        self.by_triangle = [lax.collapse(a.swapaxes(0, 1), 1) for a in coefficients]
         self.any_row = RowPlace(np.array(0), self.bounds.rows + 1)  # a place that fits every row
 
     @staticmethod
@@ -172,8 +172,8 @@ class Looped(RowKernel):
             def step(done: Count, state: tuple[Pool, Point]) -> tuple[Pool, Point]:
                 pool, b = state
                 i = last - done
-                b = triangle.ratio_down * b + triangle.down * self._read(pool, i)
-                b += triangle.up * self._read(pool, i - 1)
+                running_down = triangle.ratio_if_down * b + self._read(pool, i)
+                b = jnp.where(triangle.ratio_if_down < 0, self._read(pool, i - 1), running_down)
                 return write(pool, b, i), b
 
             # With b = 0 before it, the first step takes over the value that enters.

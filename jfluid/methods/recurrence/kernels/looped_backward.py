@@ -231,8 +231,8 @@ class LoopedBackward(Looped):
             first = self.any_row.first(triangle.j)
 
             def where_up(pool: Pool, if_up: Count, otherwise: Count) -> Point:
-                of_up_states = triangle.up * self._read(pool, if_up)
-                return of_up_states + triangle.down * self._read(pool, otherwise)
+                is_up = triangle.up > 0
+                return jnp.where(is_up, self._read(pool, if_up), self._read(pool, otherwise))
 
             def step(done: Count, state: tuple[Pool, Point, Point]) -> tuple[Pool, Point, Point]:
                 adjoints, by_made, by_own_ratio = state
