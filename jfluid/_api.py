@@ -2,6 +2,7 @@
 
 from jfluid.laws.accuracy import AccuracyWarning
 from jfluid.laws.asymptotic import asymptotic_sf
+from jfluid.laws.bound import bound_sf
 from jfluid.laws.delay import delay
 from jfluid.laws.passage import first_passage
 from jfluid.laws.priority import priority
@@ -10,8 +11,9 @@ from jfluid.laws.stationary import stationary
 from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.models.countable import BirthDeath, BusyPeriod, PoissonBursts
-from jfluid.models.finite import OnOff, Source, superpose
+from jfluid.models.finite import OnOff, Source
 from jfluid.models.levels import LevelSource
+from jfluid.models.many import copies, superpose
 from jfluid.models.queue import FluidQueue
 from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule
@@ -20,6 +22,7 @@ from jfluid.planning.sizing import max_sources, size_buffer, size_capacity
 from jfluid.planning.sweep import sweep
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.traces.check.report import check_fit
+from jfluid.traces.fit.bursts import bursts
 from jfluid.traces.fit.fitting import FitWarning, fit, fit_queue
 from jfluid.traces.read.reading import read_trace
 from jfluid.traces.replay import replay
@@ -40,7 +43,10 @@ __all__ = [
     "Source",
     "Transform",
     "asymptotic_sf",
+    "bound_sf",
+    "bursts",
     "check_fit",
+    "copies",
     "delay",
     "first_passage",
     "fit",

@@ -23,6 +23,11 @@ def cases(*groups, where=lambda case: True):
     return [pytest.param(c, id=f"{c['name']}-{c['quantity']}") for c in chosen]
 
 
+def class_cases(group):
+    everything = json.loads((ROOT / "tests" / "classes.json").read_text())
+    return [pytest.param(c, id=c["name"]) for c in everything if c["group"] == group]
+
+
 def level_source(local, down, reset, up, rates_at_0, rates_above):
     def block(origin, target):
         rise = target - origin

@@ -21,7 +21,11 @@ def bursts(capacity, **options):
 
 JOBS = {
     "a billion sources": lambda: sources(1e9),
-    "forty superposed": lambda: jf.superpose(*[jf.OnOff(1, 1, 1)] * 40),
+    "the matrix of forty superposed": lambda: jf.superpose(*[jf.OnOff(1, 1, 1)] * 40).generator,
+    "a trillion copies": lambda: jf.copies(jf.OnOff(1, 1, 1), 10**12),
+    "the modes of large classes": lambda: jf.stationary(
+        jf.FluidQueue(jf.superpose(jf.OnOff(5000, 1, 1), jf.OnOff(300, 1, 2)), 2700)
+    ),
     "a sparse generator": lambda: jf.Source(scipy.sparse.eye(10**5, k=1), np.ones(10**5)),
     "steps": lambda: jf.transient(sources(50), 1e6, method=jf.Recurrence()).sf(1.0),
     "rows": lambda: jf.transient(sources(1000), 100.0, method=jf.Recurrence()).sf(1.0),

@@ -41,6 +41,10 @@ FirstState = Annotated[
     ),
 ]
 Explain = Annotated[bool, Parameter(help="Also say which method is used, and why.")]
+TailMeasure = Annotated[
+    Literal["overflow", "bound"],
+    Parameter(help="The probability itself, or a safe bound on it for any number of sources."),
+]
 Several = Annotated[list[float] | None, Parameter(consume_multiple=True, validator=_not_empty)]
 
 app = App(
@@ -66,6 +70,7 @@ def solve(
     sensitivity: bool = False,
     rtol: float | None = None,
     atol: float = 1e-18,
+    measure: TailMeasure = "overflow",
     explain: Explain = False,
     format: Format = "table",
     plot: Plot = None,
@@ -91,7 +96,8 @@ def solve(
     """
     from jfluid.cli.solve import Request, run
 
-    run(model, Request(t, initial, level, phase, rtol, atol), x, sensitivity, explain, format, plot)
+    request = Request(t, initial, level, phase, rtol, atol, measure == "bound")
+    run(model, request, x, sensitivity, explain, format, plot)
 
 
 @app.command
@@ -100,7 +106,7 @@ def size(
     /,
     *,
     target: float,
-    measure: Literal["overflow", "loss", "passage", "shortfall"] = "overflow",
+    measure: Literal["overflow", "loss", "passage", "shortfall", "bound"] = "overflow",
     t: float | None = None,
     buffer: float | None = None,
     initial: FirstState = None,
@@ -117,7 +123,8 @@ def size(
     measure
         overflow: P(content > buffer), with no limit on the content. loss: the share of the fluid
         that is lost. passage: the chance of reaching the buffer by time t. shortfall: the share of
-        the capacity, or a store's demand, that finds the buffer empty.
+        the capacity, or a store's demand, that finds the buffer empty. bound: a safe bound on the
+        overflow, for any number of sources.
     t
         The time. By default, the long run.
     buffer
@@ -147,6 +154,7 @@ def sweep(
     phase: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
+    measure: TailMeasure = "overflow",
     checkpoint: Path | None = None,
     explain: Explain = False,
     format: Format = "table",
@@ -173,7 +181,8 @@ def sweep(
     from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
-    run(model, vary, Request(t, initial, level, phase), x, checkpoint, explain, format, plot)
+    request = Request(t, initial, level, phase, is_bound=measure == "bound")
+    run(model, vary, request, x, checkpoint, explain, format, plot)
 
 
 @app.command

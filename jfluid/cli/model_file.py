@@ -7,19 +7,23 @@ import math
 import re
 import sys
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from jfluid.cli import included
+from jfluid.models import checks
 from jfluid.models.countable import BusyPeriod, PoissonBursts
-from jfluid.models.finite import OnOff, Source, superpose
+from jfluid.models.finite import OnOff, Source
+from jfluid.models.many import copies, superpose
 from jfluid.models.queue import Changing, FluidQueue
 from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule
 from jfluid.models.source import AnySource, Model
 from jfluid.support import files
+from jfluid.traces.fit.bursts import bursts
 
 Document = dict[str, Any]
 """A model file's keys, with whatever the user wrote for them."""
@@ -29,12 +33,15 @@ FORMATS = 1, 2, 3
 
 MAX_FILE_BYTES = 64 * 2**20
 
-_KINDS: dict[str, type[AnySource]] = {
+_KINDS: dict[str, Callable[..., AnySource]] = {
     "on_off": OnOff,
     "matrix": Source,
     "poisson_bursts": PoissonBursts,
     "busy_period": BusyPeriod,
+    "bursts": bursts,
+    "sum": lambda sources: superpose(*sources),
 }
+_KINDS_OF_FORMAT_3 = "bursts", "sum", "file"
 _CHANGING: dict[str, type[Changing]] = {"schedule": Schedule, "regimes": Regimes}
 _NEW_KEYS = {"variance": 2, "priority": 2, "of": 2, "same_chain": 2, "max_rate": 3}
 _KEYS = ("format", "source", "capacity", "buffer", "tandem", "fit", "trace", *_NEW_KEYS)
@@ -49,8 +56,10 @@ _ASIDE = "#: "
 """Format 1 has no place for the trace, so there it stands in comments that start like this."""
 
 
-def read(path: Path) -> Document:
-    """The keys of a model file."""
+def read(path: Path, read_from: tuple[Path, ...] = ()) -> Document:
+    """The keys of a model file. `read_from` are the files that take their sources from this one."""
+    if path.resolve() in read_from:
+        raise ValueError(f"{path} takes a source from itself, perhaps through other files.")
     text = files.decode(files.read_bytes(path, MAX_FILE_BYTES))
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
@@ -76,7 +85,9 @@ def read(path: Path) -> Document:
         for key, value in table.items():
             if not isinstance(value, types[key]):
                 raise ValueError(f"{name}.{key} has the wrong type: {str(value)[:40]!r}.")
-    return document
+    return included.resolved(
+        document, path, lambda other: read(other, (*read_from, path.resolve()))
+    )
 
 
 def _aside(text: str) -> Document:
@@ -97,7 +108,23 @@ def _news(document: Document) -> dict[str, int]:
     kinds = (_kind_of(document.get(key)) for key in ("source", "capacity"))
     named = ["a schedule" if kind == "schedule" else kind for kind in kinds if kind in _CHANGING]
     keys = {f"the key {key!r}": since for key, since in _NEW_KEYS.items() if key in document}
+    for table in _tables([document.get(key) for key in ("source", "capacity", "priority")]):
+        if _kind_of(table) in _KINDS_OF_FORMAT_3:
+            keys[f"a source of the kind {table['kind']!r}"] = 3
+        if "copies" in table:
+            keys["the key 'copies'"] = 3
     return dict.fromkeys(named, 2) | keys
+
+
+def _tables(entry: object) -> Iterator[Document]:
+    """Every table in an entry, at any depth."""
+    if isinstance(entry, dict):
+        yield entry
+        entry = list(entry.values())
+    if isinstance(entry, list):
+        for item in entry:
+            if holds_tables(item):
+                yield from _tables(item)
 
 
 def has_schedule(document: Document) -> bool:
@@ -128,6 +155,9 @@ def repeat_warnings(document: Document) -> None:
     """Say again what `jfluid fit` said of this model."""
     for message in document.get("fit", {}).get("warnings", []):
         print(f"warning: {message}", file=sys.stderr)
+    for name, fit in document.get(included.KEY, {}).items():
+        for message in fit.get("warnings", []):
+            print(f"warning: in {name}: {message}", file=sys.stderr)
 
 
 def family_of(document: Document) -> str | None:
@@ -216,6 +246,8 @@ def _superposed(entry: object, place: str) -> AnySource:
 def _changing(table: Document, place: str) -> Changing:
     constructor = _CHANGING[table["kind"]]
     steps, *others = _parameters(constructor)
+    if "copies" in table:
+        raise ValueError(f"{place} is of the kind {table['kind']!r}, which cannot have copies.")
     _require_known(table, ("kind", steps, *others), place)
     _require_present(table, (steps, "values"), place)
     _require_numbers(table[steps], f"{place}.{steps}")
@@ -242,27 +274,65 @@ def _one_source(table: object, place: str) -> AnySource:
         raise ValueError(f'{place} must be a table with keys, such as kind = "on_off".')
     parameters = {kind: _parameters(made) for kind, made in (_KINDS | _CHANGING).items()}
     if "kind" not in table:
-        _require_known(table, {"kind", *(p for ps in parameters.values() for p in ps)}, place)
-        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(parameters)}.")
+        _require_known(
+            table, {"kind", "copies", "path", *(p for ps in parameters.values() for p in ps)}, place
+        )
+        raise ValueError(f"{place} needs the key 'kind': one of {', '.join(parameters)}, file.")
     kind = str(table["kind"])
     if kind in _CHANGING:
         name = "a schedule" if kind == "schedule" else "a list of regimes"
         raise ValueError(f"{place} is {name}, which cannot be part of a list or of another.")
-    _require_known([kind], parameters, place, "kind")
-    arguments = {key: value for key, value in table.items() if key != "kind"}
-    _require_known(arguments, parameters[kind], place)
+    _require_known([kind], [*parameters, "file"], place, "kind")
+    _require_known(table, ["kind", *parameters[kind], "copies"], place)
     required = [name for name, p in parameters[kind].items() if p.default is p.empty]
-    _require_present(arguments, required, place)
-    for name, value in arguments.items():
-        _require_numbers(value, f"{place}.{name}")
+    _require_present(table, required, place)
+    arguments = {
+        name: _argument(kind, value, f"{place}.{name}")
+        for name, value in table.items()
+        if name in parameters[kind]
+    }
     try:
-        return _KINDS[kind](**arguments)
+        source = _KINDS[kind](**arguments)
+        if "copies" in table:
+            source = copies(source, checks.as_count(table["copies"], "copies"))
     except ValueError as error:
         raise ValueError(f"In {place}: {error}") from error
+    return source
 
 
-def _parameters(constructor: type[Model]) -> dict[str, inspect.Parameter]:
-    return dict(list(inspect.signature(constructor.__init__).parameters.items())[1:])
+def _argument(kind: str, value: object, place: str) -> object:
+    if kind == "sum":
+        if not isinstance(value, list):
+            raise ValueError(f"{place} must be a list of sources.")
+        return [_one_source(table, f"{place}.{i}") for i, table in enumerate(value)]
+    if kind == "bursts" and isinstance(value, dict):
+        return _distribution(value, place)
+    _require_numbers(value, place)
+    return value
+
+
+def _distribution(table: Document, place: str) -> object:
+    """One of SciPy's continuous distributions, with its parameters under SciPy's names."""
+    import scipy.stats
+
+    _require_present(table, ("distribution",), place)
+    families = {
+        k: v for k, v in vars(scipy.stats).items() if isinstance(v, scipy.stats.rv_continuous)
+    }
+    name = str(table["distribution"])
+    _require_known([name], families, place, "distribution")
+    shapes = (families[name].shapes or "").replace(",", " ").split()
+    _require_known(table, ("distribution", *shapes, "loc", "scale"), place)
+    _require_present(table, shapes, place)
+    numbers = {key: value for key, value in table.items() if key != "distribution"}
+    for key, value in numbers.items():
+        _require_numbers(value, f"{place}.{key}")
+    return families[name](**numbers)
+
+
+def _parameters(constructor: Callable[..., Model]) -> dict[str, inspect.Parameter]:
+    function = constructor.__init__ if isinstance(constructor, type) else constructor  # type: ignore[misc]
+    return {k: v for k, v in inspect.signature(function).parameters.items() if k != "self"}
 
 
 def _unique(pairs: list[tuple[str, object]]) -> Document:

@@ -16,6 +16,12 @@ if TYPE_CHECKING:
 
 TableRow = dict[str, Any]
 
+TAIL_TITLES = {"sf": "P(Q > x)", "bound": "P(Q > x) is at most"}
+BY_THE_BOUND = (
+    "Answered by a bound: for up to 256 states the exact tail plus its error, and else the lower "
+    "of the mean crossings of the level and the slowest mode's martingale."
+)
+
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -66,7 +72,7 @@ def _as_cell(value: object) -> object:
 
 def _as_text(key: str, value: object) -> str:
     if isinstance(value, float):
-        return format(value, {"error": ".1e", "sf": ".6e"}.get(key, ".7g"))
+        return format(value, {"error": ".1e", "sf": ".6e", "bound": ".3e"}.get(key, ".7g"))
     return str(value)
 
 

@@ -6,8 +6,13 @@ import difflib
 import jax.numpy as jnp
 import numpy as np
 
+from jfluid.cli import included
 from jfluid.cli.model_file import Document, holds_tables
 from jfluid.jaxtools.arrays import Reals
+
+_NO_NUMBERS = "format", "kind", "fit", "trace", "durations", "repeat", included.KEY
+COUNTS = "n", "copies"
+"""These are whole numbers, with no derivative."""
 
 
 def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, str]]:
@@ -16,11 +21,12 @@ def _places(node: Document | list, prefix: str = "") -> dict[str, tuple[dict, st
         named = enumerate(node) if len(node) > 1 else [("", node[0])]
         parts = (_places(item, f"{prefix}{i}.".replace("..", ".")) for i, item in named)
         return {name: place for part in parts for name, place in part.items()}
-    if node.get("kind", "matrix") not in ("matrix", "schedule", "regimes"):
+    if node.get("kind", "matrix") not in ("matrix", "schedule", "regimes", "sum"):
         node.setdefault("peak", 1.0)
     places: dict[str, tuple[dict, str]] = {}
     for key, value in node.items():
-        if key not in ("format", "kind", "fit", "trace", "durations", "repeat"):
+        is_fitted = node.get("kind") == "bursts" and isinstance(value, dict | list)
+        if key not in _NO_NUMBERS and not is_fitted:
             inner = holds_tables(value)
             places |= _places(value, f"{prefix}{key}.") if inner else {prefix + key: (node, key)}
     return places
@@ -35,7 +41,11 @@ def _as_array(key: str, value: Reals) -> np.ndarray:
 def of(document: Document) -> dict[str, np.ndarray]:
     """The numbers that have a derivative."""
     places = _places(copy.deepcopy(document))
-    return {name: _as_array(key, table[key]) for name, (table, key) in places.items() if key != "n"}
+    return {
+        name: _as_array(key, table[key])
+        for name, (table, key) in places.items()
+        if key not in COUNTS
+    }
 
 
 def with_values(document: Document, values: dict[str, Reals]) -> Document:

@@ -68,7 +68,8 @@ def run(
             row |= _range(row, sized, measured)
         show(1.0)
     if explain:
-        output.explain(measure.law(queue, buffer).plan)
+        is_bound = measure.name == "bound"
+        output.explain(output.BY_THE_BOUND if is_bound else measure.law(queue, buffer).plan)
     _print(row, sized, unit, document.get("fit", {}).get("time_unit", "unit of time"), format)
     if measured and (warning := verdict.contradiction(row, sized, measured, unit)):
         print(f"warning: {warning}", file=sys.stderr)
@@ -112,6 +113,8 @@ def _why_no_range(measured: Measured | None, queue: FluidQueue, goal: Goal) -> s
             "the file does not hold its trace. `jfluid fit` keeps one of up to "
             f"{kept_trace.MAX_INTERVALS:,} intervals, in TOML or with --period or --demand"
         )
+    if goal["measure"] == "bound":
+        return "they are for an exact measure"
     if goal["t"] is not None:
         return "they are for the long run"
     if not kept_trace.describes(measured, queue):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jfluid.cli import model_file, output, parameters
 from jfluid.jaxtools.arrays import Reals
+from jfluid.laws.bound import bound_sf
 from jfluid.laws.content import ContentLaw
 from jfluid.laws.law import Law, sf_and_error, tail_end
 from jfluid.laws.priority import priority
@@ -18,6 +19,7 @@ from jfluid.laws.tandem import tandem
 from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue
 from jfluid.planning.sensitivity import derivatives
+from jfluid.planning.sizing import size_buffer
 
 
 class Request(NamedTuple):
@@ -29,6 +31,12 @@ class Request(NamedTuple):
     phase: list[float] | None
     rtol: float | None = None
     atol: float = 1e-18
+    is_bound: bool = False
+
+    @property
+    def column(self) -> str:
+        """The name of the column of results."""
+        return "bound" if self.is_bound else "sf"
 
     @property
     def times(self) -> list[float]:
@@ -40,8 +48,16 @@ class Request(NamedTuple):
         """The name of the column of times."""
         return "phase" if self.phase else "t"
 
+    def bound(self, queue: FluidQueue, x: list[float]) -> Reals:
+        if self.initial is not None or self.level or self.phase or self.rtol:
+            raise ValueError(
+                "The bound starts from an empty buffer in the chains' long run, and has no "
+                "tolerance: leave out --initial, --level, --phase and --rtol."
+            )
+        return bound_sf(queue, x, t=self.t)
+
     def __call__(self, queue: FluidQueue) -> ContentLaw:
-        t, initial, level, phase, rtol, atol = self
+        t, initial, level, phase, rtol, atol, _ = self
         if t and phase:
             raise ValueError("--phase is for the long run: give it or --t, and not both.")
         if t:
@@ -51,9 +67,8 @@ class Request(NamedTuple):
         return stationary(queue, phase=phase, rtol=rtol, atol=atol)
 
 
-def _round_levels(laws: list[Law]) -> list[float]:
-    """Ten to twenty round levels that cover the tail."""
-    top = max(tail_end(law) for law in laws)
+def _round_levels(top: float) -> list[float]:
+    """Ten to twenty round levels, from 0 to about the top."""
     decade = 10.0 ** np.floor(np.log10(top / 20))
     step = next(decade * m for m in (1, 2, 5, 10) if top <= 20 * decade * m)
     return [float(f"{i * step:.12g}") for i in range(int(top / step) + 1)]
@@ -79,11 +94,10 @@ def _sensitivity_rows(
 
     def tail(numbers: dict[str, Reals]) -> Reals:
         queue = model_file.queue_of(parameters.with_values(document, numbers))
-        return (
-            request._replace(atol=min(request.atol, 1e-24))(queue)
-            .sf(levels)
-            .reshape(-1, len(levels))
-        )
+        if request.is_bound:
+            return request.bound(queue, levels).reshape(-1, len(levels))
+        law = request._replace(atol=min(request.atol, 1e-24))(queue)
+        return law.sf(levels).reshape(-1, len(levels))
 
     sf, slopes, elasticities = jax.tree.map(np.asarray, derivatives(tail, numbers))
     for i, j in np.ndindex(sf.shape):
@@ -116,6 +130,9 @@ def run(
     output.check_plot(plot)
     document = model_file.read(path)
     model_file.repeat_warnings(document)
+    if request.is_bound:
+        _print_bound(document, request, x, sensitivity, explain, format, plot)
+        return
     with output.showing_progress():
         if (family := model_file.family_of(document)) is None:
             laws: list[Law] = [request(model_file.queue_of(document))]
@@ -123,13 +140,13 @@ def run(
             name = "A tandem" if family == "tandem" else "A queue with priorities"
             raise ValueError(f"{name} is solved in the long run only, and without --sensitivity.")
         elif family == "tandem":
-            laws = list(tandem(*model_file.tandem_of(document)))  # type: ignore[arg-type]
+            laws = list(tandem(*model_file.tandem_of(document)))
         else:
             laws = list(priority(**model_file.priority_of(document)))
         part = "stage" if family == "tandem" else "class"
         for law in laws * explain:
             output.explain(law.plan)
-        levels = x or _round_levels(laws)
+        levels = x or _round_levels(max(map(tail_end, laws)))
         rows = [
             row | ({part: stage} if family else {})
             for stage, law in enumerate(laws)
@@ -147,3 +164,40 @@ def run(
                 law.plot(ax, x=levels, **({"label": f"{part} {stage}"} if len(laws) > 1 else {}))
             if isinstance(laws[0], StationaryLaw) and is_cycle:
                 laws[0].plot_cycle(others[0])
+
+
+def _print_bound(
+    document: model_file.Document,
+    request: Request,
+    x: list[float] | None,
+    sensitivity: bool,
+    explain: bool,
+    format: str,
+    plot: Path | None,
+) -> None:
+    model_file.require_one_queue(document, "The bound")
+    queue = model_file.queue_of(document)
+    if explain:
+        output.explain(output.BY_THE_BOUND)
+    with output.showing_progress():
+        top = float(queue.buffer)
+        if not x and top == math.inf:
+            last_time = max(request.t) if request.t else None
+            least = max(1e-9 * float(request.bound(queue, [0.0]).max()), 1e-200)
+            top = float(size_buffer(queue, least, measure="bound", t=last_time))
+        levels = x or _round_levels(top or 1.0)
+        bounds = np.reshape(request.bound(queue, levels), (-1, len(levels)))
+    rows: list[output.TableRow] = [
+        {"t": request.times[i], "x": levels[j], "bound": float(bounds[i, j])}
+        for i, j in np.ndindex(bounds.shape)
+    ]
+    if sensitivity:
+        rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
+    output.print_rows(rows, format, output.TAIL_TITLES)
+    if plot is not None:
+        with output.figure(plot) as figure:
+            ax = figure.subplots()
+            for t, curve in zip(request.times, bounds, strict=True):
+                ax.plot(levels, np.where(curve > 0, curve, np.nan), "o-", label=f"t = {t:g}")
+            ax.set(xlabel="x", ylabel=output.TAIL_TITLES["bound"], yscale="log")
+            ax.legend()

@@ -58,7 +58,7 @@ def run(
     if count > MAX_POINTS:
         raise ValueError(f"The sweep has {count:,} rows, and the limit is {MAX_POINTS:,}.")
     for name, values in axes.items():
-        if name.endswith(".n"):
+        if name.rpartition(".")[2] in parameters.COUNTS:
             if (values % 1).any():
                 raise ValueError(
                     f"{name} must be whole numbers, but has {values[values % 1 != 0][0]}."
@@ -69,31 +69,38 @@ def run(
     plans = set()
 
     def tail(**point: Reals) -> Reals:
-        law = request(model_file.queue_of(parameters.with_values(document, point)))
-        if explain and (plan := law.plan) not in plans:
+        queue = model_file.queue_of(parameters.with_values(document, point))
+        if request.is_bound:
+            plan = output.BY_THE_BOUND
+            values = request.bound(queue, x)
+        else:
+            law = request(queue)
+            plan = law.plan if explain else ""
+            values = law.sf(x)
+        if explain and plan not in plans:
             plans.add(plan)
             output.explain(plan)
-        return law.sf(x).reshape(-1, len(x))
+        return values.reshape(-1, len(x))
 
     result = cast("xr.DataArray", sweep(tail, axes, checkpoint=checkpoint)).rename("sf")
     result = result.rename(dim_0=request.clock, dim_1="x")
     result = result.assign_coords({request.clock: request.times, "x": x})
     points = itertools.product(*(result[name].values.tolist() for name in result.dims))
     rows = (
-        dict(zip(map(str, result.dims), point, strict=True)) | {"sf": sf}
+        dict(zip(map(str, result.dims), point, strict=True)) | {request.column: sf}
         for point, sf in zip(points, result.values.ravel().tolist(), strict=True)
     )
-    output.print_rows(rows, format, {"sf": "P(Q > x)"})
+    output.print_rows(rows, format, output.TAIL_TITLES)
     if plot is not None:
         with output.figure(plot) as figure:
-            _draw(figure.subplots(), result)
+            _draw(figure.subplots(), result.rename(output.TAIL_TITLES[request.column]))
 
 
 def _draw(ax: "Axes", result: "xr.DataArray") -> None:
     """Curves over the longest axis if they are few, and else a heat map of the two longest."""
     from matplotlib.colors import LogNorm
 
-    result = result.where(result > 0).rename("P(Q > x)")
+    result = result.where(result > 0)
     longest, second, *rest = sorted(result.dims, key=lambda name: -result.sizes[name])
     is_map = result.size > _MOST_CURVES * result.sizes[longest] and not result.isnull().all()
     for name, axis in [(longest, ax.xaxis), (second, ax.yaxis)][: 1 + is_map]:

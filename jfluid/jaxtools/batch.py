@@ -95,7 +95,7 @@ def with_scratch(
     return as_result(_batch_last.bind(*bounds, *arrays, call=call))
 
 
-def in_chunks(f: Callable[[], T], floats: float) -> T:
+def in_chunks(f: Callable[[], T], floats: float, on_cpu: int | None = None) -> T:
     """`f()`, which holds so many floats at once. Under `vmap`, a chunk is done at a time."""
     if is_on_numpy():
         return f()
@@ -106,7 +106,7 @@ def in_chunks(f: Callable[[], T], floats: float) -> T:
             return jax.tree.map(lambda a: a[..., None], run([a[..., 0] for a in consts]))
         return jax.vmap(run, -1, -1)(consts)
 
-    return with_batch_last(mapped, like, chunk_size(floats), None, consts)
+    return with_batch_last(mapped, like, chunk_size(floats, on_cpu), None, consts)
 
 
 def reversible_in_chunks(f: Callable[..., T], floats: float, *x: PyTree) -> T:

@@ -1,10 +1,12 @@
 """Taking pytrees, closures and traced programs apart."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.stages import Traced
@@ -22,6 +24,28 @@ def flattened(tree: T) -> tuple[list[Array], Callable[[Iterable[Array]], T]]:
     """Return `(leaves, rebuild)`, where `rebuild` makes a tree of this shape from other leaves."""
     leaves, structure = jax.tree.flatten(tree)
     return leaves, functools.partial(jax.tree.unflatten, structure)
+
+
+def map_alike(f: Callable[[PyTree], T], items: Sequence[PyTree]) -> list[T]:
+    """`[f(item) for item in items]`, with one copy of f for all the items of one shape."""
+    groups: dict[Hashable, list[int]] = {}
+    for position, item in enumerate(items):
+        leaves, structure = jax.tree.flatten(item)
+        groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(position)
+    results: dict[int, T] = {}
+    for positions in groups.values():
+        if len(positions) == 1:
+            results[positions[0]] = f(items[positions[0]])
+            continue
+        stacked = jax.lax.map(f, stack([items[position] for position in positions]))
+        for row, position in enumerate(positions):
+            results[position] = jax.tree.map(operator.itemgetter(row), stacked)
+    return [results[position] for position in range(len(items))]
+
+
+def stack(trees: Sequence[T]) -> T:
+    """One tree, whose leaves have a first axis for the trees."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def trace_once(f: Callable[..., T], *example: PyTree) -> tuple[Callable[..., T], list[Array], T]:

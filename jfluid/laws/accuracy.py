@@ -17,7 +17,7 @@ from jfluid.methods.core.problem import Problem
 from jfluid.methods.core.solution import Estimate, Tolerance
 from jfluid.models.checks import Flag
 
-_LIBRARIES = "jfluid", "equinox", "jax"
+_LIBRARIES = "jfluid", "equinox", "jax", "contextlib"
 _THREE_DIGITS = 1e-3
 
 

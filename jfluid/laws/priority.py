@@ -15,7 +15,7 @@ from jfluid.laws.stationary import LimitingLaw, StationaryLaw, require_stable, s
 from jfluid.methods.core.questions import DelayProblem, StationaryProblem
 from jfluid.methods.core.solution import SIX_DIGITS
 from jfluid.models import checks
-from jfluid.models.chain import Chain, MatrixChain, ProductChain, outer_sum
+from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.checks import Flag
 from jfluid.models.generator import without_diagonal
 from jfluid.models.queue import FluidQueue, system_of
@@ -24,6 +24,7 @@ from jfluid.models.system import System, as_finite
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import start
+from jfluid.support.limits import MAX_STATES
 
 _SAME_RATE = 1e-12
 _IF_UNSTABLE = "Raise the capacity."
@@ -72,20 +73,20 @@ def priority(
             else:
                 own, ahead = _with_higher(chains[: k + 1], same_chain)
                 system = dataclasses.replace(system_of(first), source=own)
-                law = _low_class(system, ahead, of, inputs)
+                law = low_class(system, ahead, of, inputs)
         except ValueError as error:
             raise ValueError(f"Class {k}{', with those above it' * bool(k)}: {error}") from None
         laws.append(valid_only_if(law, valid))
     return tuple(laws)
 
 
-def _low_class(system: System, ahead: ByState, of: str, inputs: PyTree) -> LimitingLaw:
+def low_class(system: System, ahead: ByState, of: str, inputs: PyTree) -> LimitingLaw:
     """The law of a class that is served after others, whose input rates are `ahead`."""
     own = as_finite(system.source)
     question = DelayProblem if of == "delay" else StationaryProblem
     facts = Facts(question(system, ahead=ahead), None, SIX_DIGITS)
     plan = choose(facts)  # before the load, which for a large chain takes long
-    together = dataclasses.replace(system, source=_with_rates(own, ahead + own.rates()))
+    together = dataclasses.replace(system, source=own.with_rates(ahead + own.rates()))
     valid = require_stable(together, _IF_UNSTABLE)
     if of == "delay":
         mean = own.mean_rate()
@@ -102,8 +103,8 @@ def _chains(sources: Sequence[AnySource]) -> list[Chain]:
         chain = chain_of(source) if isinstance(source, AnySource) else None
         if not isinstance(chain, Chain):
             raise ValueError(
-                "priority needs sources with finitely many states, and no schedule or regimes, "
-                f"but sources[{k}] is a {type(source).__name__}."
+                f"priority needs sources with finitely many states, up to {MAX_STATES:,}, and no "
+                f"schedule or regimes, but sources[{k}] is a {type(source).__name__}."
             )
         chains.append(chain)
     return chains
@@ -124,16 +125,10 @@ def _check_shared(chains: list[Chain]) -> Flag:
     return valid
 
 
-def _with_rates(chain: Chain, rates: ByState) -> Chain:
-    if isinstance(chain, ProductChain):
-        return ProductChain(chain.parts, rates)
-    return MatrixChain(chain.generator(), rates)
-
-
 def _with_higher(chains: list[Chain], same_chain: bool) -> tuple[Chain, ByState]:
     """Return the chain of all these classes with the last one's rates, and the others' rates."""
     *higher, own = (chain.rates() for chain in chains)
     if same_chain:
-        return _with_rates(chains[0], own), sum(higher, np.zeros(len(own)))
+        return chains[0].with_rates(own), sum(higher, np.zeros(len(own)))
     rates = outer_sum([*(np.zeros(len(h)) for h in higher), own])
     return ProductChain(tuple(chains), rates), outer_sum([*higher, np.zeros(len(own))])

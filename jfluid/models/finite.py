@@ -1,18 +1,15 @@
 """Sources with finitely many states."""
 
-import math
-
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.jaxtools.arrays import Numbers
-from jfluid.jaxtools.tracing import backend, on_device
+from jfluid.jaxtools.tracing import on_device
 from jfluid.models import checks
-from jfluid.models.chain import Chain, MatrixChain, OnOffChain, ProductChain, outer_sum
+from jfluid.models.chain import Chain, MatrixChain, OnOffChain
 from jfluid.models.checks import Flag
 from jfluid.models.generator import as_generator, check_transition_rates
-from jfluid.models.source import AnySource, chain_of, check, check_parameters
+from jfluid.models.source import AnySource, check_parameters
 
 
 class Source(AnySource):
@@ -36,6 +33,11 @@ class Source(AnySource):
         self.generator = on_device(as_generator(generator))
         self.rates = on_device(checks.as_floats(rates, "rates"))
         self._check_rates()
+
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        """What `superpose` returns is an instance of `Source`, whatever its size."""
+        return (cls is Source and hasattr(other, "_counts_as_source")) or NotImplemented
 
     def _check(self) -> Flag:
         return self._check_rates() & check_transition_rates(self.generator)
@@ -96,29 +98,3 @@ class OnOff(AnySource):
 
     def _chain(self) -> Chain:
         return OnOffChain(self.n, self.turn_on, self.turn_off, self.peak)
-
-
-def superpose(*sources: AnySource) -> Source:
-    """Independent sources added together. The last one's state varies fastest.
-
-    Example:
-        >>> jf.superpose(jf.OnOff(1, 1.0, 1.0, 10.0), jf.OnOff(1, 1.0, 1.0)).rates.tolist()
-        [0.0, 1.0, 10.0, 11.0]
-    """
-    if not sources:
-        raise ValueError("superpose needs at least one source.")
-    parts: list[Chain] = []
-    valid: Flag = True
-    for position, source in enumerate(sources):
-        chain = chain_of(source) if isinstance(source, AnySource) else None
-        if not isinstance(chain, Chain):
-            raise ValueError(
-                "superpose takes sources with finitely many states, as separate arguments, "
-                f"but argument {position} is a {type(source).__name__}."
-            )
-        parts.append(chain)
-        valid &= check(source)
-    checks.require_states(math.prod(part.states for part in parts), "The superposition")
-    rates = outer_sum([part.rates() for part in parts])
-    rates = rates * backend(valid).where(valid, 1.0, np.nan)
-    return Source(ProductChain(tuple(parts), rates).generator(), rates)

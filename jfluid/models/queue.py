@@ -19,8 +19,11 @@ from jfluid.models.source import AnySource, ImplicitChain, Model, chain_of, chec
 from jfluid.models.stacking import stack_of
 from jfluid.models.system import System
 from jfluid.models.timeline import Timetable, common_segments
+from jfluid.support.limits import MAX_STATES
 
 Changing = Schedule | Regimes
+
+_WITHIN_LIMIT = f", and at most {MAX_STATES:,}"
 
 
 class FluidQueue(Model):
@@ -66,7 +69,9 @@ class FluidQueue(Model):
         if not isinstance(capacity, AnySource | Changing):
             capacity = on_device(checks.as_floats(capacity, "capacity"))
         elif isinstance(_plain_part(capacity), ImplicitChain):
-            raise ValueError("A capacity that is a source must have finitely many states.")
+            raise ValueError(
+                f"A capacity that is a source must have finitely many states{_WITHIN_LIMIT}."
+            )
         self.capacity = capacity
         self.buffer = checks.as_scalar(buffer, "buffer")
         self.variance = (
@@ -112,18 +117,21 @@ class FluidQueue(Model):
         elif not isinstance(capacity, AnySource | Changing):
             shape = np.shape(capacity)
         if shape not in ((), (states,)):
-            each = (
-                f", or one for each of the {states} states" if states else " for an infinite chain"
-            )
+            each = f", or one for each of the {states} states" if states else _for_kind(system)
             raise ValueError(f"capacity must be one number{each}, but has shape {shape}.")
         if isinstance(capacity, AnySource | Changing):
             return valid & check(capacity)
         return valid & checks.require_non_negative(capacity, "capacity")
 
 
+def _for_kind(system: System) -> str:
+    assert isinstance(system.source, ImplicitChain)
+    return f" for {system.source.kind}"
+
+
 def _require_schedules(system: System) -> None:
     if not system.states:
-        raise ValueError("A schedule needs a source with finitely many states.")
+        raise ValueError(f"A schedule needs a source with finitely many states{_WITHIN_LIMIT}.")
     tables = [part for part in (system.source, system.capacity) if isinstance(part, Timetable)]
     if len(tables) > 1:
         common_segments(*tables)
@@ -156,7 +164,7 @@ def _check_regimes_and_noise(system: System) -> Flag:
 
 def _check_limit(system: System) -> Flag:
     if not system.states:
-        raise ValueError("max_rate needs a source with finitely many states.")
+        raise ValueError(f"max_rate needs a source with finitely many states{_WITHIN_LIMIT}.")
     if system.has_regimes:
         raise ValueError("max_rate cannot be combined with regimes: limit their rates instead.")
     if system.has_regimes_or_noise:

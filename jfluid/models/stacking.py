@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -14,9 +15,10 @@ from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
 from jfluid.models.finite import OnOff, Source
 from jfluid.models.generator import check_transition_rates
-from jfluid.models.source import AnySource, Model, chain_of, check
+from jfluid.models.many import as_matrix_source
+from jfluid.models.source import AnySource, Model, chain_of
 from jfluid.models.timeline import Stack
-from jfluid.support.limits import require_memory
+from jfluid.support.limits import MAX_STATES, require_memory
 
 Stacked = OnOff | Source | Float[AnyArray, "values *states"]
 
@@ -63,8 +65,8 @@ def _require_room(count: int, states: int) -> None:
 
 def stacked(values: Sequence[AnySource] | OnOff | Source | Numbers, each: str) -> Stacked:
     """One source, or one array, whose numbers have a first axis for `each` of something."""
-    if isinstance(values, OnOff | Source):
-        return values
+    if type(values) in (OnOff, Source):
+        return cast(Stacked, values)
     if isinstance(values, Model):
         raise ValueError(f"values must be a list, with one value for each {each}.")
     if isinstance(values, list | tuple) and any(isinstance(value, Model) for value in values):
@@ -87,8 +89,8 @@ def _stacked_sources(values: Sequence[AnySource]) -> OnOff | Source:
         chain = chain_of(value) if isinstance(value, AnySource) else None
         if not isinstance(chain, Chain):
             raise ValueError(
-                "values must be all sources with finitely many states, or all capacities, but "
-                f"values[{k}] is a {type(value).__name__}."
+                f"values must be all sources with finitely many states, up to {MAX_STATES:,}, or "
+                f"all capacities, but values[{k}] is a {type(value).__name__}."
             )
         chains.append(chain)
         if chain.states != chains[0].states:
@@ -98,10 +100,5 @@ def _stacked_sources(values: Sequence[AnySource]) -> OnOff | Source:
             )
     _require_room(len(chains), chains[0].states)
     if not any(all(type(value) is kind for value in values) for kind in (OnOff, Source)):
-        values = [_as_matrices(*pair) for pair in zip(values, chains, strict=True)]
+        values = [as_matrix_source(value) for value in values]
     return jax.tree.map(lambda *each: backend(each).stack([on_host(a) for a in each]), *values)
-
-
-def _as_matrices(source: AnySource, chain: Chain) -> Source:
-    valid = check(source)
-    return Source(chain.generator(), chain.rates() * backend(valid).where(valid, 1.0, np.nan))

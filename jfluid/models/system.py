@@ -10,6 +10,7 @@ from jfluid.jaxtools.records import Record
 from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.models import truncation
 from jfluid.models.chain import Chain, ProductChain, outer_sum
+from jfluid.models.classes import ManySources, SourceClass, classes_of
 from jfluid.models.regime_table import OwnRegimes, RegimeTable, regime_table_of
 from jfluid.models.source import ImplicitChain, InfiniteChain
 from jfluid.models.timeline import Timeline, Timetable, merged, periodic, rounded_net
@@ -190,6 +191,14 @@ class System(Record):
         with np.errstate(divide="ignore"):
             idle = (arriving == 0) & (leaving == 0)
             return arriving / backend(arriving, leaving).where(idle, 1.0, leaving)
+
+
+def net_classes(system: System) -> tuple[SourceClass, ...]:
+    """The source's classes, and with negative rates, those of a capacity that is a source too."""
+    assert isinstance(system.source, Chain | ManySources)
+    servers = classes_of(system.capacity) if isinstance(system.capacity, Chain) else ()
+    draining = (SourceClass(each.one.with_rates(-each.one.rates()), each.n) for each in servers)
+    return *classes_of(system.source), *draining
 
 
 def as_timetable(part: Chain | ImplicitChain | Timetable | AnyArray) -> Timetable:

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jfluid.jaxtools.arrays import Number, Numbers, Reals
 from jfluid.jaxtools.tracing import concrete_value, constants, on_host
+from jfluid.laws.bound import bound_sf
 from jfluid.laws.law import Law, unchecked
 from jfluid.laws.passage import first_passage
 from jfluid.laws.stationary import stationary
@@ -16,7 +17,7 @@ from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, with_numbers
 from jfluid.planning.sensitivity import require_time_for
 
-NAMES = ("overflow", "loss", "passage", "shortfall")
+NAMES = ("overflow", "loss", "passage", "shortfall", "bound")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Measure:
         return Measure(self.name, t, initial, self.atol)
 
     def law(self, queue: FluidQueue, buffer: Number | float) -> Law:
-        """The law that holds the measure. The queue's own buffer plays no part."""
+        """The law that holds an exact measure. The queue's own buffer plays no part."""
         limit = buffer if self.is_share else np.asarray(np.inf)
         queue = with_numbers(queue, buffer=limit)
         if self.name == "passage":
@@ -49,6 +50,8 @@ class Measure:
         return transient(queue, self.t, initial=self.initial, atol=self.atol)
 
     def __call__(self, queue: FluidQueue, buffer: Number | float) -> Float[Array, ""]:
+        if self.name == "bound":
+            return bound_sf(with_numbers(queue, buffer=np.asarray(np.inf)), buffer, t=self.t)
         law = self.law(queue, buffer)
         if self.is_share:
             return getattr(law, self.name)()
@@ -58,6 +61,8 @@ class Measure:
 
     def unchecked(self, queue: FluidQueue, buffer: Number, is_trial: bool = True) -> Estimate:
         """The measure with no warning. A search needs few digits of trials far from the answer."""
+        if self.name == "bound":
+            return Estimate(on_host(self(queue, buffer)), np.zeros(()))
         law = self.law(queue, buffer)
         if self.is_share:
             return unchecked(law, self.name, is_trial=is_trial)
@@ -72,6 +77,10 @@ def measure_of(
     """Check the arguments that the sizing functions share."""
     if name not in NAMES:
         raise ValueError(f"measure must be one of {', '.join(NAMES)}, but is {name!r}.")
+    if name == "bound" and initial is not None:
+        raise ValueError(
+            'The measure "bound" starts the chains in their long run: leave out initial.'
+        )
     require_time_for(initial, t)
     if t is not None:
         t = checks.as_scalar(t, "t")

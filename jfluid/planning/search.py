@@ -47,7 +47,8 @@ def margin_for(measure: Measure, queue: FluidQueue) -> float:
     system = system_of(queue)
     if system.is_scheduled or isinstance(measure.initial, Law):
         return _GRID_MARGIN
-    return MARGIN if measure.t is None and system.states else _TRANSIENT_MARGIN
+    is_exact = measure.t is None and measure.name != "bound" and system.states
+    return MARGIN if is_exact else _TRANSIENT_MARGIN
 
 
 def for_each_target(size_for: Callable[[Number], Number], targets: Reals) -> Reals:

@@ -22,18 +22,22 @@ from jfluid.laws.accuracy import nan_unless
 from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.models import checks
+from jfluid.models.chain import outer_sum
+from jfluid.models.classes import InClasses, ManySources, classes_of, peak_and_spread, states_of
 from jfluid.models.finite import OnOff
+from jfluid.models.many import copies, finite_chain_of
 from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
 from jfluid.models.source import AnySource, check
 from jfluid.models.system import System, as_finite
 from jfluid.planning.measures import measure_of
 from jfluid.planning.search import MARGIN, SizeRange, for_each_target, least_size, margin_for
 from jfluid.support import progress
-from jfluid.support.limits import MAX_STATES
+from jfluid.support.limits import MAX_CLASS_STATES, MAX_COPIES, MAX_STATES
 
 # The search for a capacity starts so far above the mean input rate, where the queue is stable.
 _ABOVE_THE_MEAN = 1 + 1e-12
 _ABOVE_THE_MEAN_ON_A_GRID = 1 + 5e-4
+_ABOVE_THE_MEAN_FOR_CLASSES = 1 + 1e-7
 
 
 @progress.waiting("Sizing the buffer")
@@ -55,7 +59,8 @@ def size_buffer(
         measure: "overflow" is P(Q > b) with no limit on the buffer; "loss" is the share of the
             fluid that a buffer b loses; "passage" is the chance that b is reached by time t;
             "shortfall" is the share of the capacity that finds a buffer b empty, which for a
-            store is the demand that goes unserved.
+            store is the demand that goes unserved; "bound" is `bound_sf` at b, which makes the
+            size safe for any number of sources.
         t: The time, or None for the long run.
         initial: The start, as in `transient`.
 
@@ -77,7 +82,8 @@ def size_buffer(
     usual = _usual_size(system, goal.t)
     # At a time t, the measure jumps at the levels of the paths on which the chain has not jumped.
     jumps: Reals = np.zeros(1)
-    if goal.t is not None and not (system.is_scheduled or system.has_regimes_or_noise):
+    is_plain = not (system.is_scheduled or system.has_regimes_or_noise)
+    if goal.t is not None and is_plain and not isinstance(system.source, ManySources):
         jumps = on_host(goal.t) * system.net()
     # A content of 0 is reached at once, and a buffer must lie above the thresholds.
     floor = _last_threshold(system) * goal.is_share
@@ -122,10 +128,14 @@ def size_capacity(
             "More capacity only raises the shortfall. Use size_buffer for this measure."
         )
     system = system_of(queue)
-    rates = _all_input_rates(system)
+    rates = _all_input_rates(system, measure)
     peak = constant(rates).max() + 1e-300
     mean = system.mean_input() if t is None else np.zeros(())
     just_stable = mean * (_ABOVE_THE_MEAN_ON_A_GRID if system.is_scheduled else _ABOVE_THE_MEAN)
+    usual_excess: Number = np.array(np.inf)
+    if isinstance(system.source, InClasses) and t is None:  # many sources seldom near their peak
+        just_stable = mean * _ABOVE_THE_MEAN_FOR_CLASSES
+        usual_excess = 2 * peak_and_spread(constants(classes_of(system.source)))[1] + 1e-300
 
     # An unlimited buffer needs no search, but in a batch it gets one, with a harmless stand-in.
     is_unlimited = peek(buffer) == np.inf
@@ -146,7 +156,8 @@ def size_capacity(
         # No buffer loses less than the share of the input that the capacity cannot carry.
         floor = mean * (1 - target) if measure == "loss" else just_stable
         low = constant(floor)
-        guess = low + backend(peak, low).where(peak > low, (peak - low) / 4, peak)
+        xp = backend(peak, low, usual_excess)
+        guess = low + xp.where(peak > low, xp.minimum((peak - low) / 4, usual_excess), peak)
         least = least_size(
             goal, design, (queue, level), target, SizeRange(low, guess, floor, jumps)
         )
@@ -157,48 +168,58 @@ def size_capacity(
 
 @progress.waiting("Counting the sources that fit")
 def max_sources(
-    source: OnOff,
+    source: AnySource,
     capacity: ArrayLike,
     buffer: ArrayLike,
     target: float,
     *,
     measure: str = "overflow",
 ) -> int:
-    """The most on-off sources like these that meet the target in the long run, whatever their n.
+    """The most copies of a finite source that meet the target in the long run.
+
+    For an `OnOff`, it counts single on-off sources, whatever its n.
 
     Example:
         >>> jf.max_sources(jf.OnOff(1, 0.5, 1.0), capacity=1.2, buffer=10.0, target=1e-6)
         2
     """
-    if not isinstance(source, OnOff):
-        raise ValueError(f"source must be an OnOff, but is a {type(source).__name__}.")
+    finite_chain_of(source, "source")
     if is_traced(source, capacity, buffer, target):
         raise ValueError("max_sources gives a number of states, so it cannot be traced.")
     goal = measure_of(measure, checks.as_scalar(target, "target"), None, None)
     if measure == "shortfall":
         raise ValueError("More sources only lower the shortfall. Use size_buffer for this measure.")
-    rate = checks.as_scalar(capacity, "capacity")
+    rate = float(checks.as_scalar(capacity, "capacity"))
+    if isinstance(source, OnOff):
+        source = OnOff(1, source.turn_on, source.turn_off, source.peak)
+    peak = float(peak_and_spread(classes_of(finite_chain_of(source, "source")))[0])
 
     def queue_of(n: int) -> FluidQueue:
-        sources = OnOff(n, source.turn_on, source.turn_off, source.peak)
-        return FluidQueue(sources, rate, buffer)
+        return FluidQueue(copies(source, n), rate, buffer)
 
     def fails(n: int) -> bool:
         queue = queue_of(n)
-        overloaded = queue.load() * _ABOVE_THE_MEAN >= 1 and n * source.peak > rate
-        if overloaded and (measure == "overflow" or queue.buffer == np.inf):
+        overloaded = queue.load() * _ABOVE_THE_MEAN >= 1 and n * peak > rate
+        if overloaded and (not goal.is_share or queue.buffer == np.inf):
             return True
         return bool(goal(queue, queue.buffer) > target)
 
     # The answer lies between the sources whose peaks fit, and those whose mean is too much.
-    at_load_one = 1 / max(float(queue_of(1).load()), 1e-9)
+    limit = MAX_STATES - 1 if isinstance(source, OnOff) and measure != "bound" else MAX_COPIES
+    at_load_one = 1 / max(float(queue_of(1).load()), 1 / MAX_COPIES)
     carried_share = max(1 - target, 1e-9) if measure == "loss" else 1
-    too_many = math.floor(at_load_one / carried_share) + 1
-    certain = math.floor(float(rate) / max(float(source.peak), 1e-300))
-    candidates = range(min(certain + 1, MAX_STATES), min(too_many, MAX_STATES))
-    most = certain + bisect.bisect(candidates, False, key=fails)
-    if most >= MAX_STATES - 1:
-        raise ValueError(f"At least {MAX_STATES - 1:,} sources fit, which is the limit on n.")
+    too_many = min(math.floor(at_load_one / carried_share) + 1, limit + 1)
+    fitting = math.floor(rate / max(peak, 1e-300))
+    # An exact law gets dear as the copies grow, so none far past the answer is tried.
+    while not isinstance(source, OnOff) and (trial := fitting + 1 + fitting // 4) < too_many:
+        if fails(trial):
+            too_many = trial
+        else:
+            fitting = trial
+    most = fitting + bisect.bisect(range(min(fitting + 1, too_many), too_many), False, key=fails)
+    if most >= limit:
+        remedy = ' For more, use measure="bound".' * (limit < MAX_COPIES)
+        raise ValueError(f"At least {limit:,} sources fit, which is the limit on n.{remedy}")
     return most
 
 
@@ -213,7 +234,7 @@ def _require_reachable(queue: FluidQueue, target: Reals, measure: str) -> Flags:
             endless = constants(with_numbers(queue, buffer=np.inf))
             idle = stationary(endless).shortfall()
             best = backend(load, idle).where(load < 1, idle, 0.0)
-    is_limited = queue.max_rate is not None and measure != "overflow"
+    is_limited = queue.max_rate is not None and measure not in ("overflow", "bound")
     if is_limited:
         passed, refused = constant(system_of(queue).mean_flows(measure))
         best = (backend(best).maximum(best, 0) * passed + refused) / (passed + refused + 1e-300)
@@ -228,8 +249,13 @@ def _require_reachable(queue: FluidQueue, target: Reals, measure: str) -> Flags:
     return reachable
 
 
-def _all_input_rates(system: System) -> Reals:
-    """The input rate of every state, in every segment or regime."""
+def _all_input_rates(system: System, measure: str) -> Reals:
+    """The input rate of every state, in every segment or regime. Of too many, just the highest."""
+    if isinstance(system.source, ManySources):
+        classes = system.source.classes
+        if measure == "bound" or states_of(classes) > MAX_CLASS_STATES:
+            return peak_and_spread(classes)[0][None]
+        return outer_sum([each.rates() for each in classes])
     if system.is_scheduled:
         return system.timeline().rates
     if system.has_regimes_or_noise:
@@ -243,6 +269,10 @@ def _usual_size(system: System, t: Number | None) -> Number:
         timeline = system.timeline()
         net = timeline.net()
         exits = -constant(timeline.generators).min() + 1 / timeline.period
+    elif isinstance(system.source, ManySources):
+        classes = system.source.classes
+        net = peak_and_spread(constants(classes))[1]
+        exits = sum(constant(each.one.exits()).max() for each in classes) / len(classes)
     else:
         net = system.net()
         exits = constant(system.chain().exits()).max()

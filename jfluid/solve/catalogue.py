@@ -1,5 +1,6 @@
 """Every solver: what it serves, what it costs, and how it is built. `solver.py` explains a row."""
 
+import dataclasses
 from types import NoneType
 
 from jfluid.methods.core.questions import (
@@ -23,6 +24,7 @@ from jfluid.solve import features
 from jfluid.solve.features import BUFFER, INFINITE, LEVEL, NOISE, REGIMES, SCHEDULE, VARYING
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.setup import (
+    classes,
     faint_noise,
     grid,
     recurrence,
@@ -172,7 +174,7 @@ CLOSED_FORM = Solver(
 BALANCE = Solver(
     name="the balance of flow",
     serves={StationaryProblem: Service(from_problem(balance.solve), {"shortfall"})},
-    handles={INFINITE, VARYING, SCHEDULE},
+    handles={INFINITE, features.MANY, VARYING, SCHEDULE},
     methods=(NoneType, Doubling, Recurrence),
     robustness=Robustness.BEST,
 )
@@ -197,6 +199,23 @@ DOUBLING = Solver(
     handles={VARYING},
     methods=_BY_DOUBLING,
     cost=stationary.cost_of_doubling,
+)
+CLASS_MODES = Solver(
+    name="the sum of the classes' modes",
+    serves={
+        StationaryProblem: Service(classes.content, _LONG_RUN | _OVERFLOW | {"shortfall"}),
+        DelayProblem: Service(classes.delay, _LONG_RUN),
+    },
+    handles={BUFFER, features.MANY},
+    declines=classes.declines,
+    sizes=classes.sizes,
+    unit="times the usual panels",
+    cost=classes.cost,
+    work=Work.ON_A_GRID,
+    advice="Loosen the tolerance, or use bound_sf.",
+)
+CLASS_MODES_BY_STATE = dataclasses.replace(
+    CLASS_MODES, serves={StationaryProblem: Service(classes.content, {"joint_sf"})}
 )
 FINITE_BUFFER = Solver(
     name="doubling of slabs",

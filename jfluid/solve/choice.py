@@ -18,8 +18,10 @@ import numpy as np
 
 from jfluid.jaxtools.arrays import ByTime, TimeMask
 from jfluid.jaxtools.tracing import backend, is_abstract, possibly, surely
+from jfluid.models.classes import InClasses
 from jfluid.solve.catalogue import CATALOGUE
 from jfluid.solve.facts import Facts
+from jfluid.solve.features import MANY
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.plan import Plan, Step
 from jfluid.solve.setup import recurrence, transform
@@ -33,6 +35,11 @@ _ASSUMED_PROBABILITY = 1e-2
 
 _MOST_STATES_ON_STANDBY = 256
 """Under a trace, a step takes its memory even if it never runs: for slabs, 0.3 GB at this size."""
+
+_BOUND_REMEDY = (
+    ' For a safe bound on P(Q > x), at a time or in the long run, use bound_sf or measure="bound".'
+    " On the command line, that is --measure bound. simulate takes these sources too."
+)
 
 
 class _Offer(NamedTuple):
@@ -119,8 +126,8 @@ def _cheapest_first(facts: Facts, solvers: list[Solver]) -> list[_Offer]:
     """The offers that fit in memory, but for those that a more robust one beats on cost too."""
 
     def rank(solver: Solver) -> float:
-        """A size other than the states may take long to find. So those come last, when needed."""
-        if solver.unit != "states":
+        """The size of a grid or a cut may take long to find. So those come last, when needed."""
+        if solver.unit in ("cells", "levels"):
             return np.inf
         return float(solver.cost(facts, solver.sizes(facts)[0]).seconds)
 
@@ -255,13 +262,18 @@ def _refusal(facts: Facts) -> str:
     # The solvers that came nearest say the most: those that lack only memory, or one feature.
     too_large = [solver for solver in offered if not solver.refusal(facts)]
     relevant = [s for s in offered if s.is_relevant(facts) and (facts.states or s.needs)]
+    if MANY in facts.features:
+        relevant = [s for s in offered if MANY in s.handles and s.is_relevant(facts)]
+        if not relevant:
+            return f"There is no exact {facts.problem.name} for {MANY}.{_BOUND_REMEDY}"
     too_late = "cannot reach the last time within its limits"
     reasons = "; ".join(
         f"{solver.name} {reason_against(facts, solver) or too_late}"
         for solver in too_large or relevant or offered
     )
+    by_bound = _BOUND_REMEDY * _can_be_bounded(facts)
     if facts.method is None:
-        return f"No method can answer this: {reasons}."
+        return f"No method can answer this: {reasons}.{by_bound}"
 
     def can_answer(method: type) -> bool:
         trial = dataclasses.replace(facts, method=method())
@@ -272,4 +284,10 @@ def _refusal(facts: Facts) -> str:
     remedy = f" Use {' or '.join(able)}." if able else ""
     if facts.problem.needs_grid:
         remedy = " Leave out method."
-    return f"{given.__name__}() cannot answer this: {reasons}.{remedy}"
+    return f"{given.__name__}() cannot answer this: {reasons}.{remedy or by_bound}"
+
+
+def _can_be_bounded(facts: Facts) -> bool:
+    system = facts.problem.system
+    has_classes = isinstance(system.source, InClasses)
+    return has_classes and not (system.is_scheduled or system.has_regimes_or_noise)

@@ -5,6 +5,7 @@ A feature is the words by which a refusal names it. A source whose states cannot
 its own, as `ImplicitChain.kind`.
 """
 
+from jfluid.models.classes import ManySources
 from jfluid.models.source import InfiniteChain
 
 Feature = str
@@ -12,6 +13,7 @@ Feature = str
 BUFFER = "a finite buffer"
 LEVEL = "a start above 0, or a derivative by the level"
 INFINITE = InfiniteChain.kind
+MANY = ManySources.kind
 VARYING = "a capacity that varies"
 VARYING_DELAY = "the delay at a capacity that varies"
 SCHEDULE = "a schedule"

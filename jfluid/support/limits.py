@@ -1,6 +1,8 @@
 """The sizes past which a job is refused before it starts."""
 
 MAX_STATES = 10_001
+MAX_CLASS_STATES = 2**21
+MAX_COPIES = 10**9
 MAX_STEPS = 200_000
 MAX_SEGMENTS = 200_000
 MAX_CELLS = 10**12

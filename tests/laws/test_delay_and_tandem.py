@@ -1,8 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import jfluid as jf
-from tests.oracles import ask, assert_matches, cases, source_of
+from tests.oracles import ask, assert_matches, cases, class_cases, source_of
 
 
 def piecewise_path(generator, jumps, seed):
@@ -103,9 +104,45 @@ def test_the_means_of_a_tandem_add_up(source):
 
 
 @pytest.mark.parametrize(
-    ("capacities", "message"),
-    [([1.5, 0.9], "peak >= the first capacity"), ([0.9, 0.3], "load"), (0.9, "list")],
+    ("source", "capacities", "message"),
+    [
+        (jf.PoissonBursts(0.5, 1.0), [1.5, 0.9], "peak >= the first capacity"),
+        (jf.OnOff(4, 0.15, 1.0), [0.9, 0.3], "load"),
+        (jf.OnOff(4, 0.15, 1.0), 0.9, "list"),
+        (jf.copies(jf.OnOff(4, 0.15, 1.0), 100), [90, 80], "bound_sf"),
+    ],
 )
-def test_a_tandem_that_cannot_be_solved_is_named(capacities, message):
+def test_a_tandem_that_cannot_be_solved_is_named(source, capacities, message):
     with pytest.raises(ValueError, match=message):
-        jf.tandem(jf.OnOff(4, 0.15, 1.0), capacities)
+        jf.tandem(source, capacities)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", class_cases("tandem"))
+def test_tandems_of_any_source(case):
+    laws = jf.tandem(jf.Source(case["generator"], case["rates"]), case["capacities"])
+    assert_matches([law.mean() for law in laws], case)
+
+
+@pytest.mark.slow
+def test_a_low_class_has_the_closed_forms_tail():
+    source, x = jf.OnOff(4, 0.15, 1.0), [0.0, 0.5, 20.0]
+    closed = jf.tandem(source, [0.9, 1.2, 0.6])
+    general = jf.tandem(jf.Source(source.generator, source.rates), [0.9, 1.2, 0.6])
+    assert "closed form" in closed[2].plan and "low class" in general[2].plan.splitlines()[1]
+    for one, other in zip(closed, general, strict=True):
+        np.testing.assert_allclose(other.sf(x), one.sf(x), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_traced_tandem_takes_the_closed_form_only_where_it_holds():
+    source = jf.OnOff(2, 0.3, 1.0)
+
+    def single(capacity):
+        return jf.stationary(jf.FluidQueue(source, capacity)).mean()
+
+    first = np.array([0.9, 1.4])
+    second = jax.value_and_grad(lambda c: jf.tandem(source, [c, 0.7])[1].mean())
+    value, slope = jax.jit(jax.vmap(second))(first)
+    np.testing.assert_allclose(value, [single(0.7) - single(c) for c in first], rtol=1e-6)
+    np.testing.assert_allclose(slope, [-jax.grad(single)(c) for c in first], rtol=1e-5)

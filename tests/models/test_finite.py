@@ -27,7 +27,7 @@ ON_OFF = {"n": 2, "turn_on": 0.5, "turn_off": 1.0}
         (lambda: jf.OnOff(1e9, 1, 1), "limit"),
         (lambda: jf.OnOff(2, np.inf, 1), "turn_on is inf"),
         (lambda: jf.OnOff(2, [1, 2], 1), "turn_on must be one number"),
-        (lambda: jf.superpose(*[jf.OnOff(1, 1, 1)] * 40), "limit"),
+        (lambda: jf.superpose(*[jf.OnOff(1, 1, 1)] * 40).rates, "limit"),
         (lambda: jf.FluidQueue(jf.OnOff(**ON_OFF), [1, 2]), "each of the 3 states"),
         (lambda: jf.FluidQueue(jf.OnOff(**ON_OFF), -1), "capacity is -1"),
         (lambda: jf.FluidQueue(jf.OnOff(**ON_OFF), 1, np.nan), "buffer is nan"),
