@@ -33,7 +33,16 @@ def run(cells, folder):
     return namespace
 
 
-LONG = "tutorial", "models", "schedules", "regimes", "priorities", "butools", "fitting"
+LONG = (
+    "tutorial",
+    "models",
+    "schedules",
+    "regimes",
+    "priorities",
+    "butools",
+    "fitting",
+    "many-sources",
+)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +76,7 @@ def test_links_in_the_manual(page):
 
 PUBLIC = {name: getattr(jf, name) for name in jf.__all__}
 PUBLIC |= {f"law.{n}": getattr(StationaryLaw, n) for n in dir(StationaryLaw) if n[0] != "_"}
-SLOW = "priority", "law.plot_cycle"
+SLOW = "priority", "bound_sf", "law.plot_cycle"
 
 
 @pytest.mark.parametrize(

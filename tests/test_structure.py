@@ -11,7 +11,7 @@ from tests.oracles import ROOT
 
 LAYERS = "support < jaxtools < numerics < models < methods < solve < laws < planning traces < cli"
 HEIGHT = {name: height for height, row in enumerate(LAYERS.split("<")) for name in row.split()}
-FAMILIES = {"recurrence", "transform", "stationary", "schedules", "simulation"}
+FAMILIES = {"recurrence", "transform", "stationary", "schedules", "simulation", "classes", "bound"}
 ASKS_IF_TRACED = {
     "is_traced",
     "is_abstract",

@@ -10,7 +10,7 @@ import jax
 
 os.environ.setdefault("JFLUID_CACHE", "off")  # so that a first call compiles
 
-WARM_UP_SECONDS = 15
+WARM_UP_SECONDS = 15  # after the last time that a program was optimised
 
 
 def race(rounds=5, **rivals):
@@ -28,13 +28,19 @@ def race(rounds=5, **rivals):
     def work_so_far():
         return sum(program.spent for program in programs._programs.values())
 
+    def tiers():
+        return [program.tier for program in programs._programs.values()]
+
     first = {}
     for name, function in rivals.items():
         before = work_so_far()
         first[name] = timed(function)
         end = time.perf_counter() + WARM_UP_SECONDS * (work_so_far() != before)
         while time.perf_counter() < end:
+            earlier = sorted(tiers())
             function()
+            if sorted(tiers()) != earlier:
+                end = time.perf_counter() + WARM_UP_SECONDS
     turns = [{name: timed(function) for name, function in rivals.items()} for _ in range(rounds)]
     best = {name: min(turn[name] for turn in turns) for name in rivals}
     return best, {name: max(first[name] - best[name], 0) for name in rivals}

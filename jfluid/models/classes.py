@@ -11,7 +11,7 @@ from jfluid.jaxtools.either import at
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import backend, on_host
 from jfluid.models.chain import Chain, OnOffChain, ProductChain, outer_sum
-from jfluid.models.generator import Square, with_diagonal
+from jfluid.models.generator import Square, with_diagonal, without_diagonal
 from jfluid.models.source import ImplicitChain
 from jfluid.numerics import occupancy
 from jfluid.support.limits import MAX_STATES
@@ -34,7 +34,9 @@ class SourceClass(Record):
         return CountChain(self.one, self.n).rates()
 
     def arrays(self) -> "ClassArrays":
-        return ClassArrays(on_host(self.one.generator()), self.one.equilibrium(), self.one.rates())
+        """The diagonal is worked out again, so that it follows a change of any other entry."""
+        generator = with_diagonal(without_diagonal(self.one.generator()))
+        return ClassArrays(generator, self.one.equilibrium(), self.one.rates())
 
 
 class ClassArrays(NamedTuple):

@@ -215,7 +215,7 @@ CLASS_MODES = Solver(
     advice="Loosen the tolerance, or use bound_sf.",
 )
 CLASS_MODES_BY_STATE = dataclasses.replace(
-    CLASS_MODES, serves={StationaryProblem: Service(classes.content, {"joint_sf"})}
+    CLASS_MODES, serves={StationaryProblem: Service(classes.content_by_state, {"joint_sf"})}
 )
 FINITE_BUFFER = Solver(
     name="doubling of slabs",

@@ -87,6 +87,17 @@ def test_max_sources_takes_any_finite_source():
 
 
 @pytest.mark.slow
+def test_a_gradient_by_a_queue_has_the_derivative_by_each_jump():
+    def queue_of(change=0.0):
+        camera = jf.Source([[0, 1, change], [0, 0, 2], [3, 0, 0]], [0.0, 1.0, 2.5])
+        return jf.FluidQueue(jf.copies(camera, 100), 90.0)
+
+    slopes = jax.grad(lambda queue: jf.bound_sf(queue, 2.0))(queue_of()).source.source.generator
+    difference = (jf.bound_sf(queue_of(1e-5), 2.0) - jf.bound_sf(queue_of(), 2.0)) / 1e-5
+    np.testing.assert_allclose([slopes[0, 2], slopes[0, 0]], [difference, 0], rtol=0.01)
+
+
+@pytest.mark.slow
 def test_a_traced_batch_and_its_gradient():
     def bound(numbers):
         turn_on, capacity, x, t = numbers

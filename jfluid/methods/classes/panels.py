@@ -30,10 +30,11 @@ TO_COEFFICIENTS = np.cos(np.arange(NODES)[:, None] * _ANGLES) * 2 / NODES
 """From the values at the nodes, the coefficients of Chebyshev's polynomials."""
 TO_COEFFICIENTS[0] /= 2
 
-CHECKED_TERMS = 3
+CHECKED_TERMS = 2
 """The last coefficients. What they add to a result is taken as its error."""
 
-_MOST_TURN = 2.7  # radians in a panel, of the class's likely eigenvectors
+_LEAST_WEIGHT = 0.15  # of a squared turn, next to z = 0
+_MOST_TURN = 1.8  # radians in a panel, of the class's likely eigenvectors
 _MOST_ROUGHNESS = 1e-8  # the last coefficients of a vector, times the panel's width
 _MOST_LOG_WIDTH = 4.0
 
@@ -92,6 +93,9 @@ def _coarseness(classes: tuple[ReversibleClass, ...], panels: Panels, panel: Cou
         vectors = jax.vmap(source.of_one)(z).right
         vectors = vectors * with_signs_aligned(vectors)
         turn = jnp.linalg.norm(jnp.diff(vectors, axis=0), axis=1).sum(0).max()
+        # The further the vectors have turned from those at z = 0, the more its modes oscillate.
+        turned = 1 - (vectors[-1, :, -1] @ source.ones) ** 2
+        turn *= jnp.sqrt(_LEAST_WEIGHT + turned)
         last_terms = jnp.tensordot(TO_COEFFICIENTS[-CHECKED_TERMS:], vectors, 1)
         return jnp.stack([turn, jnp.abs(last_terms).max()])
 

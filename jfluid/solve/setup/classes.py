@@ -1,6 +1,7 @@
 """Setting up the modes of many reversible classes."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -32,6 +33,8 @@ _FINENESSES = 1, 2, 5
 _MOST_PANELS = 256
 _TRACED_PANELS = 48
 _USUAL_PANELS = 6
+_SHARED_PANELS = 16
+_SMALL_PANEL = 2**21  # floats
 
 _LEAST_SECONDS = 0.1
 _USUAL_PRODUCTS = 30  # with the matrix of all modes
@@ -109,7 +112,7 @@ def cost(facts: Facts, fineness: int) -> Cost:
 
 
 def _panels(facts: Facts, fineness: int) -> Panels:
-    """Where the classes are concrete, there is no room for panels that are not used."""
+    """Where the classes are concrete, there is room for few panels that are not used."""
     classes = _classes(facts)
     sources = constants(tuple(each.arrays() for each in classes))
     fitting = max(MAX_BYTES // 8 // _floats_per_panel(facts), _USUAL_PANELS)
@@ -119,11 +122,13 @@ def _panels(facts: Facts, fineness: int) -> Panels:
     if is_abstract(panels):
         return panels
     edges = np.asarray(panels.edges)
-    used = padded_size(max(int((edges < 1).sum(1).max()), _USUAL_PANELS), 2)
+    used = int((edges < 1).sum(1).max())
+    if _floats_per_panel(facts) < _SMALL_PANEL:  # spare ones let other models share the code
+        used = padded_size(max(used, _SHARED_PANELS))
     return panels._replace(edges=edges[:, : used + 1])
 
 
-def content(facts: Facts, job: Job) -> law.ModeSum:
+def content(facts: Facts, job: Job, by_state: bool = False) -> law.ModeSum:
     classes = _classes(facts)
     system = facts.problem.system
     assert system.constant_capacity is not None
@@ -133,7 +138,7 @@ def content(facts: Facts, job: Job) -> law.ModeSum:
         _panels(facts, job.size),
         system.constant_capacity,
         system.buffer,
-        keeps_modes=facts.quantity == "joint_sf",
+        keeps_modes=by_state,
     )
     # A traced chain may turn out to have no detailed balance.
     flags = [_is_reversible(each) for each in classes]
@@ -143,6 +148,9 @@ def content(facts: Facts, job: Job) -> law.ModeSum:
     return dataclasses.replace(
         solution, doubt=xp.where(xp.stack(flags).all(), solution.doubt, np.nan)
     )
+
+
+content_by_state = functools.partial(content, by_state=True)
 
 
 def delay(facts: Facts, job: Job) -> law.ModeSum:
