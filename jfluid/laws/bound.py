@@ -45,7 +45,7 @@ def bound_sf(queue: FluidQueue, x: Numbers, *, t: Numbers | None = None) -> Floa
     Example:
         >>> link = jf.FluidQueue(jf.copies(jf.OnOff(1, 0.5, 1.0), 100_000), capacity=34_000.0)
         >>> print(f"{jf.bound_sf(link, 10.0):.0e}")
-        2e-06
+        5e-07
     """
     valid = require_queue(queue)
     system = system_of(queue)

@@ -28,7 +28,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.arrays import AnyArray, Number
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods.bound import saddle, transforms
 from jfluid.methods.bound.saddle import Saddles
@@ -66,7 +66,7 @@ class _Scales(NamedTuple):
 
 
 def _scales(traffic: Traffic) -> _Scales:
-    def of_one(generator: Array, pi: Array, rates: Array) -> Array:
+    def of_one(generator: AnyArray, pi: AnyArray, rates: AnyArray) -> Array:
         killing = mmatrix.typical_rate(generator) * (np.arange(len(pi)) == pi.argmax())
         sojourns = mmatrix.inverse(mmatrix.with_restarts(generator), killing)
         exits = -generator.diagonal()

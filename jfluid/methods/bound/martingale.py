@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.arrays import Number, Reals
+from jfluid.jaxtools.arrays import AnyArray, Number, Reals
 from jfluid.methods.bound.transforms import Group, Traffic
 from jfluid.numerics import roots
 from jfluid.numerics.products import repeated_square
@@ -29,7 +29,7 @@ _MARGIN = 1 + 1e-7  # for rounding, since the bound is exact for a single on-off
 
 
 def _left_vectors(group: Group, theta: Number) -> Float[Array, "classes states"]:
-    def of_one(generator: Array, rates: Array) -> Array:
+    def of_one(generator: AnyArray, rates: AnyArray) -> Array:
         tilted = generator + theta * jnp.diag(rates)
         shift = lax.stop_gradient(2 * jnp.abs(tilted.diagonal()).max()) + 1e-300
         vector = repeated_square(jnp.eye(len(rates)) + tilted / shift, _SQUARINGS).sum(0)

@@ -32,10 +32,10 @@ MatrixBatch = Inexact[Array, "states states batch"]
 class Group(Record):
     """The classes whose sources have the same number of states."""
 
-    generators: Float[Array, "classes states states"]
-    pi: Float[Array, "classes states"]
-    rates: Float[Array, "classes states"]  # less their mean
-    counts: Int[Array, " classes"]
+    generators: Float[AnyArray, "classes states states"]
+    pi: Float[AnyArray, "classes states"]
+    rates: Float[AnyArray, "classes states"]  # less their mean
+    counts: Int[AnyArray, " classes"]
     digits: int = static()  # binary ones, which are enough for each count
 
 
@@ -95,7 +95,7 @@ def _weights(
     rates = group.rates.T[..., None]
     tilts = jnp.eye(states)[..., None, None] * (theta * rates)
     exponents = t * (jnp.moveaxis(group.generators, 0, -1)[..., None] + tilts)
-    vectors, log_factor = _exponential_times_ones(lax.collapse(exponents, 2))
+    vectors, log_factor = _exponential_times_ones(jnp.reshape(exponents, (states, states, -1)))
     largest = lax.stop_gradient((s.real * rates).max(0))
     terms = group.pi.T[..., None] * jnp.exp(s * rates - largest)
     return terms * vectors.reshape(terms.shape), log_factor.reshape(classes, -1) + largest

@@ -29,7 +29,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfluid.jaxtools.arrays import ByState, Count, Number
+from jfluid.jaxtools.arrays import ByState, Number
 from jfluid.jaxtools.branching import compute_if
 from jfluid.jaxtools.gradients import perturb_if_differentiated
 from jfluid.jaxtools.precision import ROUNDOFF
@@ -182,7 +182,7 @@ def expand(
     right = tuple(block.right for block in blocks)
     length = jnp.minimum(buffer, 1e200)
 
-    def of_series(start: AtEnds, series: tuple[Count, Array]) -> tuple[AtEnds, tuple]:
+    def of_series(start: AtEnds, series: tuple) -> tuple[AtEnds, tuple[ClassModes, Array, Array]]:
         terms, goal = series
 
         def modes_at(end: tuple) -> ClassModes:
@@ -204,13 +204,11 @@ def expand(
         right_side = equations.projected(jnp.where(is_near[:, None] & is_away, net * pi, 0))
         unknowns, reached = _solved(equations, right_side, start, goal)
         amplitudes = unknowns * scale * jnp.exp(log_units)
-        return lax.stop_gradient(unknowns), (
-            modes,
-            amplitudes,
-            jnp.where(reached > goal, reached, 0),
-        )
+        unsolved = jnp.where(reached > goal, reached, 0)
+        return lax.stop_gradient(unknowns), (modes, amplitudes, unsolved)
 
-    _, (modes, amplitudes, unsolved) = lax.scan(of_series, jnp.zeros(net.shape), _SERIES)
+    _, of_both = lax.scan(of_series, jnp.zeros(net.shape), _SERIES)
+    modes, amplitudes, unsolved = of_both
     # The shift changes the law by about as much as it changes the slowest mode across the buffer.
     by_shift = (shift != 0) * (_LEAST_DRIFT + 2 * modes.z[0, 0, -1] * length)
     by_rounding = ROUNDOFF * mean_rate / jnp.maximum(jnp.abs(drift), 1e-300) * (len(signs) == 1)

@@ -1,5 +1,6 @@
 """An on-off source whose bursts and silences have any lengths."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,9 +22,7 @@ from jfluid.traces.fit.fitting import FitWarning
 _CLOSE = 0.005  # the relative error of a tail that is aimed at
 _TOO_FAR = 10  # times that, from which it warns
 _DEPTHS = 1e-10, 1e-6, 1e-3, 0.1  # tails to follow a law down to; a steep one allows only the last
-_SAMPLING_ERRORS = (
-    2.0  # standard errors of an empirical tail that are close enough; twice that warns
-)
+_SAMPLING_ERRORS = 2.0  # standard errors of an empirical tail that are close; twice that warns
 
 
 class Reach(NamedTuple):
@@ -103,6 +102,10 @@ def _phases_of(lengths: Any, name: str) -> _Length:
     return _from_samples(np.asarray(values), name)
 
 
+def _allowed_miss(depth: float, tail: Lengths) -> Lengths:
+    return _CLOSE * np.maximum(tail, depth)
+
+
 def _from_distribution(law: Any, name: str) -> _Length:
     """SciPy's newer distributions have other names for the same methods."""
     tail: Callable[[Lengths], Lengths] = getattr(law, "sf", None) or law.ccdf
@@ -125,9 +128,7 @@ def _from_distribution(law: Any, name: str) -> _Length:
 
     for depth in _DEPTHS:
         longest = float(length_at(depth))
-        target = WantedTail(
-            mean, longest, tail, lambda p, depth=depth: _CLOSE * np.maximum(p, depth)
-        )  # type: ignore[misc]
+        target = WantedTail(mean, longest, tail, functools.partial(_allowed_miss, depth))
         row = phase_fit.fit(target)
         if row.misfit <= _TOO_FAR:
             break
