@@ -4,6 +4,7 @@ from jfluid.laws.accuracy import AccuracyWarning
 from jfluid.laws.asymptotic import asymptotic_sf
 from jfluid.laws.bound import bound_sf
 from jfluid.laws.delay import delay
+from jfluid.laws.episodes import episodes
 from jfluid.laws.passage import first_passage
 from jfluid.laws.priority import priority
 from jfluid.laws.simulate import simulate
@@ -48,6 +49,7 @@ __all__ = [
     "check_fit",
     "copies",
     "delay",
+    "episodes",
     "first_passage",
     "fit",
     "fit_queue",

@@ -42,6 +42,7 @@ LONG = (
     "butools",
     "fitting",
     "many-sources",
+    "episodes",
 )
 
 

@@ -29,7 +29,7 @@ def _whole_number(_: type, tokens: Sequence[Token]) -> int:
     raise ValueError(f"it must be a state, which is a whole number, but is {text}.")
 
 
-def _not_empty(_: type, values: list[float] | None) -> None:
+def _not_empty(_: type, values: list | None) -> None:
     if values == []:
         raise ValueError("It needs at least one value.")
 
@@ -46,6 +46,7 @@ TailMeasure = Annotated[
     Parameter(help="The probability itself, or a safe bound on it for any number of sources."),
 ]
 Several = Annotated[list[float] | None, Parameter(consume_multiple=True, validator=_not_empty)]
+TimeTexts = Annotated[list[str] | None, Parameter(consume_multiple=True, validator=_not_empty)]
 
 app = App(
     name="jfluid",
@@ -62,12 +63,13 @@ def solve(
     model: ModelFile,
     /,
     *,
-    t: Several = None,
+    t: TimeTexts = None,
     phase: Several = None,
     x: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
     sensitivity: bool = False,
+    episodes: bool = False,
     rtol: float | None = None,
     atol: float = 1e-18,
     measure: TailMeasure = "overflow",
@@ -80,7 +82,7 @@ def solve(
     Parameters
     ----------
     t
-        The times. By default, the long run.
+        The times, such as 10 or, for a fitted model, 72h. By default, the long run.
     phase
         Times in the cycle of a schedule, in the long run. By default, the average over it.
     x
@@ -89,15 +91,24 @@ def solve(
         The content at time 0.
     sensitivity
         Rank the model's numbers by their effect on that probability.
+    episodes
+        Say how often the buffer is empty, full or above each x in the long run, and for how long.
     rtol
         The relative tolerance. By default 1e-6, or 1e-3 with a schedule.
     atol
         The absolute tolerance.
     """
-    from jfluid.cli.solve import Request, run
+    from jfluid.cli import model_file, solve, times
 
-    request = Request(t, initial, level, phase, rtol, atol, measure == "bound")
-    run(model, request, x, sensitivity, explain, format, plot)
+    document = model_file.read(model)
+    moments = [times.in_model_unit(text, document) for text in t or ()]
+    request = solve.Request(moments or None, initial, level, phase, rtol, atol, measure == "bound")
+    if episodes:
+        solve.print_episodes(
+            document, request, x, format, is_more_asked=bool(sensitivity or explain or plot)
+        )
+    else:
+        solve.run(document, request, x, sensitivity, explain, format, plot)
 
 
 @app.command
@@ -106,8 +117,8 @@ def size(
     /,
     *,
     target: float,
-    measure: Literal["overflow", "loss", "passage", "shortfall", "bound"] = "overflow",
-    t: float | None = None,
+    measure: Literal["overflow", "loss", "passage", "shortfall", "bound", "outage"] = "overflow",
+    t: str | None = None,
     buffer: float | None = None,
     initial: FirstState = None,
     explain: Explain = False,
@@ -124,19 +135,23 @@ def size(
         overflow: P(content > buffer), with no limit on the content. loss: the share of the fluid
         that is lost. passage: the chance of reaching the buffer by time t. shortfall: the share of
         the capacity, or a store's demand, that finds the buffer empty. bound: a safe bound on the
-        overflow, for any number of sources.
+        overflow, for any number of sources. outage: the chance that a store that starts full is
+        empty by time t.
     t
-        The time. By default, the long run.
+        The time, such as 10 or, for a fitted model, 72h. By default, the long run.
     buffer
         Find the capacity for this buffer, and not the buffer for the model's capacity.
     """
-    from jfluid.cli.size import run
+    from jfluid.cli import model_file, times
+    from jfluid.cli.size import Goal, run
 
+    document = model_file.read(model)
+    moment = None if t is None else times.in_model_unit(t, document)
     run(
-        model,
+        document,
         target,
         buffer,
-        {"measure": measure, "t": t, "initial": initial},
+        Goal(measure=measure, t=moment, initial=initial),
         explain,
         format,
         plot,
@@ -150,7 +165,7 @@ def sweep(
     *,
     vary: list[str],
     x: Annotated[list[float], Parameter(consume_multiple=True, validator=_not_empty)],
-    t: Several = None,
+    t: TimeTexts = None,
     phase: Several = None,
     initial: FirstState = None,
     level: float = 0.0,
@@ -170,7 +185,7 @@ def sweep(
     x
         The levels.
     t
-        The times. By default, the long run.
+        The times, such as 10 or, for a fitted model, 72h. By default, the long run.
     phase
         Times in the cycle of a schedule, in the long run. By default, the average over it.
     level
@@ -178,11 +193,14 @@ def sweep(
     checkpoint
         A file that keeps the finished points, from which a killed sweep resumes.
     """
+    from jfluid.cli import model_file, times
     from jfluid.cli.solve import Request
     from jfluid.cli.sweep import run
 
-    request = Request(t, initial, level, phase, is_bound=measure == "bound")
-    run(model, vary, request, x, checkpoint, explain, format, plot)
+    document = model_file.read(model)
+    moments = [times.in_model_unit(text, document) for text in t or ()]
+    request = Request(moments or None, initial, level, phase, is_bound=measure == "bound")
+    run(document, vary, request, x, checkpoint, explain, format, plot)
 
 
 @app.command

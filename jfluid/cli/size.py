@@ -28,7 +28,7 @@ class Goal(TypedDict):
 
 
 def run(
-    path: Path,
+    document: model_file.Document,
     target: float,
     buffer: float | None,
     goal: Goal,
@@ -38,7 +38,6 @@ def run(
 ) -> None:
     """Size the model in a file, and print the answer, what it achieves and the trade-off."""
     output.check_plot(plot)
-    document = model_file.read(path)
     model_file.require_one_queue(document, "jfluid size")
     model_file.repeat_warnings(document)
     measured = kept_trace.measured_of(document)

@@ -48,7 +48,7 @@ def draw(
 
     The first is too slow for a schedule, and pointless for a store, whose demand is given.
     """
-    if measure.name == "shortfall" or system_of(queue).is_scheduled:
+    if measure.name in ("shortfall", "outage") or system_of(queue).is_scheduled:
         _draw_measure(ax, queue, measure, row, unit, measured)
     else:
         _draw_designs(ax, queue, measure, row)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfluid.cli import model_file, output, parameters
+from jfluid.cli import model_file, output, parameters, spells
 from jfluid.jaxtools.arrays import Reals
 from jfluid.laws.bound import bound_sf
 from jfluid.laws.content import ContentLaw
@@ -118,7 +118,7 @@ def _sensitivity_rows(
 
 
 def run(
-    path: Path,
+    document: model_file.Document,
     request: Request,
     x: list[float] | None,
     sensitivity: bool,
@@ -128,7 +128,6 @@ def run(
 ) -> None:
     """Solve the model in a file, and print its tail."""
     output.check_plot(plot)
-    document = model_file.read(path)
     model_file.repeat_warnings(document)
     if request.is_bound:
         _print_bound(document, request, x, sensitivity, explain, format, plot)
@@ -201,3 +200,19 @@ def _print_bound(
                 ax.plot(levels, np.where(curve > 0, curve, np.nan), "o-", label=f"t = {t:g}")
             ax.set(xlabel="x", ylabel=output.TAIL_TITLES["bound"], yscale="log")
             ax.legend()
+
+
+def print_episodes(
+    document: model_file.Document,
+    request: Request,
+    x: list[float] | None,
+    format: str,
+    is_more_asked: bool,
+) -> None:
+    if is_more_asked or request != Request(None, None, 0.0, None):
+        raise ValueError("--episodes is for the long run, and takes only --x and --format.")
+    model_file.require_one_queue(document, "--episodes")
+    model_file.repeat_warnings(document)
+    with output.showing_progress():
+        rows = list(spells.rows(model_file.queue_of(document), x or []))
+    output.print_rows(rows, format, spells.TITLES)

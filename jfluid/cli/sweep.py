@@ -38,7 +38,7 @@ def _axis(text: str) -> tuple[str, np.ndarray]:
 
 
 def run(
-    path: Path,
+    document: model_file.Document,
     vary: list[str],
     request: Request,
     x: list[float],
@@ -49,7 +49,6 @@ def run(
 ) -> None:
     """Solve a grid of models, and print a row for each point, time and level."""
     output.check_plot(plot)
-    document = model_file.read(path)
     axes = dict(map(_axis, vary))
     model_file.require_one_queue(document, "jfluid sweep")
     if len(axes) < len(vary):

@@ -45,7 +45,7 @@ def trade_off(row: TableRow, unit: Unit | None) -> str | None:
     change = 0.01 * row["capacity"] * row["buffer_per_capacity"]
     if not change or not math.isfinite(change):
         return None
-    cause = "demand" if row["measure"] == "shortfall" else "capacity"
+    cause = "demand" if row["measure"] in ("shortfall", "outage") else "capacity"
     amount = unit.show(abs(change), 3) if unit else f"{abs(change):.3g}"
     return (
         f"With 1% more {cause}, the buffer for this target is about {amount} "

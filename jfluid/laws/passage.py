@@ -3,13 +3,14 @@
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jfluid.jaxtools.arrays import Numbers, Reals
+from jfluid.jaxtools.arrays import Number, Numbers, Reals
 from jfluid.jaxtools.branching import compute_or_zeros
-from jfluid.jaxtools.tracing import backend, on_host, peek, possibly, traced_leaves
+from jfluid.jaxtools.tracing import backend, concrete_value, on_host, peek, possibly, traced_leaves
 from jfluid.laws.accuracy import as_tolerance
 from jfluid.laws.law import Answer, Law
 from jfluid.methods.core.questions import PassageProblem
 from jfluid.methods.core.solution import Estimate
+from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_level, check_initial
 from jfluid.solve.choice import choose
@@ -50,6 +51,7 @@ def first_passage(
     *,
     initial: Numbers | None = None,
     level: ArrayLike = 0.0,
+    before: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float = 1e-18,
 ) -> PassageLaw:
@@ -57,8 +59,9 @@ def first_passage(
 
     `first_passage(queue, b).cdf(t)` is the chance of any overflow of b by time t, and
     `first_passage(queue, 0, level=x)` is the rest of a busy period. The time is 0 if `to` is
-    the starting level. If `to` may never be reached, the mean is inf. The other arguments are as
-    in `transient`.
+    the starting level. If `to` may never be reached, the mean is inf. With `before`, a level on
+    the other side of the start, a path that gets there first never arrives. The other arguments
+    are as in `transient`.
 
     Example:
         >>> queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), capacity=0.8)
@@ -67,11 +70,26 @@ def first_passage(
     """
     valid = require_queue(queue)
     system = system_of(queue)
-    given = traced_leaves(initial, level, to)
+    given = traced_leaves(initial, level, to, before)
     initial, valid_start = check_initial(initial, system)
     level, valid_level = as_level(level, system)
     to, valid_goal = as_level(to, system, "to")
     valid &= valid_start & valid_level & valid_goal
-    problem = PassageProblem(system, initial=initial, level=level, goal=to)
+    avoided = None
+    if before is not None:
+        avoided, valid_avoided = as_level(before, system, "before")
+        valid &= valid_avoided & _require_between(level, to, avoided)
+    problem = PassageProblem(system, initial=initial, level=level, goal=to, avoided=avoided)
     facts = Facts(problem, None, as_tolerance(rtol, atol, problem))
     return PassageLaw(start(facts, choose(facts)), backend(valid).reshape(valid, 1), (queue, given))
+
+
+def _require_between(level: Number, to: Number, before: Number) -> Flag:
+    level, to, before = map(peek, (level, to, before))
+    is_between = ((to < level) & (level < before)) | ((before < level) & (level < to))
+    if concrete_value(is_between) is not None and not is_between:
+        raise ValueError(
+            f"level must lie strictly between to and before, but they are {float(level):g}, "
+            f"{float(to):g} and {float(before):g}."
+        )
+    return is_between

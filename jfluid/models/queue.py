@@ -146,10 +146,13 @@ def _check_regimes_and_noise(system: System) -> Flag:
     for own in filter(None, system.regimes):
         last = peek(own.thresholds)[-1:]
         buffer = peek(system.buffer)
-        if concrete_value(fits := (last < buffer).all()) is not None and not fits:
+        # A last threshold at the buffer gives the full buffer a regime, where noise never rests.
+        may_be_at_buffer = (buffer > 0) & (system.variance is None)
+        fits = ((last < buffer) | ((last == buffer) & may_be_at_buffer)).all()
+        if concrete_value(fits) is not None and not fits:
             raise ValueError(
-                f"The last threshold is {float(last[0])!r}, but must be below the buffer, which "
-                f"is {float(buffer)!r}."
+                f"The last threshold is {float(last[0])!r}, but must be "
+                f"{'at or ' * bool(may_be_at_buffer)}below the buffer, which is {float(buffer)!r}."
             )
         valid &= fits
     if system.variance is None:

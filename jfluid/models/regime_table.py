@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
+from jfluid.jaxtools.arrays import AnyArray, ByState, Flags, Number, Reals
 from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.models.chain import Chain, MatrixChain
 from jfluid.models.timeline import Generators, Rates, Stack, joined, rounded_net
@@ -22,7 +22,10 @@ class OwnRegimes(NamedTuple):
 
 
 class RegimeTable(NamedTuple):
-    """Regime k holds above threshold k − 1, and up to and at threshold k."""
+    """Regime k holds above threshold k − 1, and up to and at threshold k.
+
+    A threshold at the buffer gives the next regime to the content that stays there.
+    """
 
     thresholds: Thresholds
     generators: Generators
@@ -45,6 +48,14 @@ class RegimeTable(NamedTuple):
     def above(self, level: Reals) -> Int[AnyArray, "..."]:
         """The regime that holds just above each level."""
         return (constant(self.thresholds) <= constant(level)[..., None]).sum(-1)
+
+    def holding(self, level: Reals) -> Int[AnyArray, "..."]:
+        """The regime of a content that rests at each level. A full buffer may have its own."""
+        is_full = constant(level) >= constant(self.buffer)
+        return backend(self.thresholds, is_full).where(is_full, self.above(level), self.at(level))
+
+    def has_full_regime(self) -> Flags:
+        return self.above(self.buffer) > self.at(self.buffer)
 
     def chain_at(self, level: Number) -> Chain:
         generator, rates = Stack(self.generators, self.rates).at(self.at(level))

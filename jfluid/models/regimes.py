@@ -20,7 +20,8 @@ class Regimes(Model):
 
     Args:
         thresholds: Rising levels. Value k holds above threshold k − 1, and up to and at threshold
-            k. A first threshold of 0 gives the empty buffer a value of its own.
+            k. A first threshold of 0 gives the empty buffer a value of its own, and a last one
+            at the buffer gives the full buffer one.
         values: One more than there are thresholds: finite sources with one number of states; or
             capacities, each a number or one number for each state. They are stacked, as those of
             a `Schedule` are.

@@ -1,9 +1,10 @@
 """A queue as plain arrays."""
 
 import dataclasses
+from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals
 from jfluid.jaxtools.records import Record
@@ -11,9 +12,20 @@ from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.models import truncation
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.classes import ManySources, SourceClass, classes_of
+from jfluid.models.generator import Square
 from jfluid.models.regime_table import OwnRegimes, RegimeTable, regime_table_of
 from jfluid.models.source import ImplicitChain, InfiniteChain
 from jfluid.models.timeline import Timeline, Timetable, merged, periodic, rounded_net
+
+End = Literal["empty", "full"]
+
+
+class AtEnd(NamedTuple):
+    """A queue while its buffer is empty, or full."""
+
+    generator: Square
+    stays: Bool[AnyArray, " states"]
+    excess: ByState  # the rate at which capacity goes unused, or input is lost
 
 
 class System(Record):
@@ -44,9 +56,31 @@ class System(Record):
         return self.has_regimes or self.variance is not None
 
     def regime_table(self) -> RegimeTable:
+        if self.max_rate is not None:  # there is then one regime
+            chain = self.chain()
+            arrays = on_host(chain.generator()), chain.rates(), self.capacities()
+            generators, rates, capacities = (array[None] for array in arrays)
+            return RegimeTable(np.zeros(0), generators, rates, capacities, None, self.buffer)
         parts = zip(self.regimes, (self.source, self.capacity), strict=True)
         own, other = (steps or OwnRegimes(np.zeros(0), as_timetable(p).stack) for steps, p in parts)
         return regime_table_of(own, other, self.variance, self.buffer)
+
+    def at_end(self, end: End) -> AtEnd:
+        """What a `max_rate` turns away there counts in the excess too."""
+        table = self.without_limit().regime_table()
+        level = np.zeros(()) if end == "empty" else on_host(self.buffer)
+        inward = table.above(level) if end == "empty" else table.at(level)
+        outward = -1 if end == "empty" else 1
+        xp = backend(table, self.max_rate)
+        regime = table.holding(level)
+        net_inside = xp.asarray(self.regime_table().net())[inward]
+        excess = outward * xp.asarray(table.net())[regime]
+        generator = xp.asarray(on_host(table.generators))[regime]
+        return AtEnd(
+            generator,
+            outward * constant(net_inside) >= 0,
+            xp.where(constant(excess) > 0, excess, 0),
+        )
 
     @property
     def is_scheduled(self) -> bool:

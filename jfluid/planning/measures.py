@@ -17,7 +17,7 @@ from jfluid.models import checks
 from jfluid.models.queue import FluidQueue, with_numbers
 from jfluid.planning.sensitivity import require_time_for
 
-NAMES = ("overflow", "loss", "passage", "shortfall", "bound")
+NAMES = ("overflow", "loss", "passage", "shortfall", "bound", "outage")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Measure:
         """Whether it is a share of a flow, in a buffer that ends at the size."""
         return self.name in ("loss", "shortfall")
 
+    @property
+    def is_passage(self) -> bool:
+        """Whether it is the chance of reaching a level by the time t."""
+        return self.name in ("passage", "outage")
+
     def without_derivatives(self) -> "Measure":
         """The same measure with no derivatives, which a search does not need."""
         t, initial = constants((self.t, self.initial))
@@ -41,8 +46,10 @@ class Measure:
 
     def law(self, queue: FluidQueue, buffer: Number | float) -> Law:
         """The law that holds an exact measure. The queue's own buffer plays no part."""
-        limit = buffer if self.is_share else np.asarray(np.inf)
+        limit = buffer if self.is_share or self.name == "outage" else np.asarray(np.inf)
         queue = with_numbers(queue, buffer=limit)
+        if self.name == "outage":
+            return first_passage(queue, 0.0, initial=self.initial, level=buffer, atol=self.atol)  # type: ignore[arg-type]
         if self.name == "passage":
             return first_passage(queue, buffer, initial=self.initial, atol=self.atol)  # type: ignore[arg-type]
         if self.t is None:
@@ -55,7 +62,7 @@ class Measure:
         law = self.law(queue, buffer)
         if self.is_share:
             return getattr(law, self.name)()
-        if self.name == "passage" and self.t is not None:
+        if self.is_passage and self.t is not None:
             return law.cdf(self.t)
         return law.sf(buffer)
 
@@ -66,7 +73,7 @@ class Measure:
         law = self.law(queue, buffer)
         if self.is_share:
             return unchecked(law, self.name, is_trial=is_trial)
-        if self.name == "passage":
+        if self.is_passage:
             return unchecked(law, "cdf", self.t, is_trial)
         return unchecked(law, "sf", buffer, is_trial)
 
@@ -85,8 +92,8 @@ def measure_of(
     if t is not None:
         t = checks.as_scalar(t, "t")
         checks.require_non_negative(t, "t")
-    elif name == "passage":
-        raise ValueError('The measure "passage" needs the time t: any level is reached in the end.')
+    elif name in ("passage", "outage"):
+        raise ValueError(f'The measure "{name}" needs the time t: any level is reached in the end.')
     checks.require(on_host(target), "target", lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
     smallest = concrete_value(target)
     least = 1.0 if smallest is None else float(smallest.min(initial=1))

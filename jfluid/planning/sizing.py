@@ -17,12 +17,14 @@ from jfluid.jaxtools.tracing import (
     on_host,
     peek,
     possibly,
+    surely,
 )
 from jfluid.laws.accuracy import nan_unless
 from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.models import checks
 from jfluid.models.chain import outer_sum
+from jfluid.models.checks import Flag
 from jfluid.models.classes import InClasses, ManySources, classes_of, peak_and_spread, states_of
 from jfluid.models.finite import OnOff
 from jfluid.models.many import copies, finite_chain_of
@@ -60,7 +62,8 @@ def size_buffer(
             fluid that a buffer b loses; "passage" is the chance that b is reached by time t;
             "shortfall" is the share of the capacity that finds a buffer b empty, which for a
             store is the demand that goes unserved; "bound" is `bound_sf` at b, which makes the
-            size safe for any number of sources.
+            size safe for any number of sources; "outage" is the chance that a store b, which starts
+            full, is empty by time t.
         t: The time, or None for the long run.
         initial: The start, as in `transient`.
 
@@ -72,6 +75,7 @@ def size_buffer(
     valid = require_queue(queue)
     targets = checks.as_floats(target, "target")
     goal = measure_of(measure, targets, t, initial)
+    valid &= _require_resizable(system_of(queue), measure)
     if t is None:
         valid &= _require_reachable(queue, targets, measure)
     if measure == "overflow":  # a quantile of one law
@@ -84,10 +88,10 @@ def size_buffer(
     jumps: Reals = np.zeros(1)
     is_plain = not (system.is_scheduled or system.has_regimes_or_noise)
     if goal.t is not None and is_plain and not isinstance(system.source, ManySources):
-        jumps = on_host(goal.t) * system.net()
+        jumps = on_host(goal.t) * system.net() * (-1 if measure == "outage" else 1)
     # A content of 0 is reached at once, and a buffer must lie above the thresholds.
-    floor = _last_threshold(system) * goal.is_share
-    starts_above_floor = measure == "passage" or system.has_regimes_or_noise
+    floor = _last_threshold(system) * (goal.is_share or measure == "outage")
+    starts_above_floor = goal.is_passage or system.has_regimes_or_noise
     low = constant(floor + (floor + usual) * 1e-12 * starts_above_floor)
     buffers = SizeRange(low, guess=low + usual, if_low_is_enough=floor, jumps=jumps)
 
@@ -123,9 +127,9 @@ def size_capacity(
     valid = checks.require(buffer, "buffer", lambda b: b >= 0, "0 or more")
     queue = FluidQueue(source, 1.0, buffer if goal.is_share else np.inf, variance)
     valid &= check(queue)
-    if measure == "shortfall":
+    if measure in ("shortfall", "outage"):
         raise ValueError(
-            "More capacity only raises the shortfall. Use size_buffer for this measure."
+            f"More capacity only raises the {measure}. Use size_buffer for this measure."
         )
     system = system_of(queue)
     rates = _all_input_rates(system, measure)
@@ -221,6 +225,22 @@ def max_sources(
         remedy = ' For more, use measure="bound".' * (limit < MAX_COPIES)
         raise ValueError(f"At least {limit:,} sources fit, which is the limit on n.{remedy}")
     return most
+
+
+def _require_resizable(system: System, measure: str) -> Flag:
+    if measure == "outage" and system.is_scheduled:
+        raise ValueError(
+            'The measure "outage" does not handle a schedule. first_passage and simulate do.'
+        )
+    if not system.has_regimes:
+        return True
+    is_tied = system.regime_table().has_full_regime()
+    if surely(is_tied):
+        raise ValueError(
+            "The last threshold is at the buffer, so it would have to move with the size. Use "
+            "jf.sweep over a function that sets both."
+        )
+    return ~is_tied
 
 
 def _require_reachable(queue: FluidQueue, target: Reals, measure: str) -> Flags:

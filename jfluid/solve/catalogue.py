@@ -6,6 +6,7 @@ from types import NoneType
 from jfluid.methods.core.questions import (
     DelayProblem,
     PassageProblem,
+    SpellProblem,
     StationaryProblem,
     TransientProblem,
 )
@@ -17,11 +18,21 @@ from jfluid.methods.stationary import (
     finite_buffer,
     low_class,
     phase_type,
+    spells,
     with_regimes,
 )
 from jfluid.methods.transform import birth_death_kernel, onset, riccati_kernel, slab_kernel
 from jfluid.solve import features
-from jfluid.solve.features import BUFFER, INFINITE, LEVEL, NOISE, REGIMES, SCHEDULE, VARYING
+from jfluid.solve.features import (
+    AVOIDED,
+    BUFFER,
+    INFINITE,
+    LEVEL,
+    NOISE,
+    REGIMES,
+    SCHEDULE,
+    VARYING,
+)
 from jfluid.solve.options import Doubling, Recurrence, Transform
 from jfluid.solve.setup import (
     classes,
@@ -123,7 +134,7 @@ SLABS = Solver(
         TransientProblem: Service(transform.by(slab_kernel.kernel), _CONTENT),
         PassageProblem: Service(transform.passage, _PASSAGE),
     },
-    handles={BUFFER, LEVEL, VARYING},
+    handles={BUFFER, LEVEL, VARYING, AVOIDED},
     methods=_BY_TRANSFORM,
     sizes=transform.likely_states,
     cost=transform.cost_of(slab_kernel.effort),
@@ -137,7 +148,7 @@ ONSET = Solver(
         TransientProblem: Service(transform.by(onset.kernel), _TAILS | _OVERFLOW | {"shortfall"}),
         PassageProblem: Service(transform.passage_from_onset, {"sf", "cdf"}),
     },
-    handles={BUFFER, LEVEL, VARYING},
+    handles={BUFFER, LEVEL, VARYING, AVOIDED},
     methods=_BY_TRANSFORM,
     sizes=transform.likely_states,
     cost=transform.cost_of(onset.effort),
@@ -151,7 +162,7 @@ TRANSFORM_WITH_REGIMES = Solver(
         TransientProblem: Service(faint_noise.around(transform.content_with_regimes), _CONTENT),
         PassageProblem: Service(faint_noise.around(transform.passage_with_regimes), _PASSAGE),
     },
-    handles={BUFFER, LEVEL, VARYING, REGIMES, NOISE},
+    handles={BUFFER, LEVEL, VARYING, AVOIDED, REGIMES, NOISE},
     needs={REGIMES, NOISE},
     methods=_BY_TRANSFORM,
     cost=transform.cost_with_regimes,
@@ -274,6 +285,11 @@ LOW_CLASS = Solver(
     cost=transform.cost_of_low_class,
     work=Work.ON_DEMAND,
 )
+SPELLS = Solver(
+    name="the chain while it stays at that end",
+    serves={SpellProblem: Service(from_problem(spells.solve), _LAW)},
+    handles={BUFFER, VARYING, REGIMES},
+)
 
 # Any time.
 
@@ -285,7 +301,7 @@ TRUNCATION = Solver(
         StationaryProblem: Service(truncation.build, _LONG_RUN | _CONTENT),
         DelayProblem: Service(truncation.build, _LONG_RUN),
     },
-    handles={BUFFER, LEVEL, INFINITE, VARYING, features.VARYING_DELAY},
+    handles={BUFFER, LEVEL, INFINITE, AVOIDED, VARYING, features.VARYING_DELAY},
     needs={INFINITE},
     declines=truncation.declines,
     methods=(object,),  # each of its finite problems gets a plan of its own, by the user's method

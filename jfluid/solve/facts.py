@@ -86,6 +86,7 @@ class Facts:
             features.SCHEDULE: system.is_scheduled,
             features.PHASES: problem.at_phases,
             features.INITIAL_LAW: problem.initial_law is not None,
+            features.AVOIDED: problem.avoided is not None,
             features.REGIMES: system.has_regimes,
             features.NOISE: system.variance is not None,
             features.PRIORITY: problem.ahead is not None,

@@ -97,3 +97,41 @@ def test_a_size_that_its_replay_contradicts_says_so(target, replay, words):
 def test_a_size_is_in_the_unit_of_its_column(column, shown):
     unit = Unit(column, 1.0, is_rate=True)
     assert shown in unit.show(7200.0) and "kW" not in (unit.explain(7200.0) or "")
+
+
+STORE = """capacity = 1.3
+buffer = 4.0
+source = { kind = "on_off", n = 3, turn_on = 0.4, turn_off = 1.0 }
+"""
+
+
+def test_episodes(jfluid, tmp_path):
+    (model := tmp_path / "store.toml").write_text(STORE)
+    empty, full, above = json.loads(
+        jfluid("solve", model, "--episodes", "--x", 4, "--format", "json")[1]
+    )
+    assert [empty["rate"], empty["mean_duration"]] == pytest.approx([0.18961409, 2.7719932])
+    assert full["rate"] * full["mean_amount"] == pytest.approx(
+        6 / 7 * float(jf.stationary(jf.FluidQueue(jf.OnOff(3, 0.4, 1.0), 1.3, 4.0)).loss())
+    )
+    assert above == {"of": "above 4", "rate": 0, "mean_duration": None, "mean_amount": None}
+    status, _, said = jfluid("solve", model, "--episodes", "--t", 1)
+    assert status == 2 and "long run" in said
+
+
+def test_a_time_may_have_a_unit_if_the_model_has(jfluid, tmp_path):
+    (model := tmp_path / "store.toml").write_text(STORE.replace("buffer = 4.0", ""))
+    for text, message in ("1d", "time_unit"), ("soon", "must be a number"):
+        status, _, said = jfluid("solve", model, "--t", text)
+        assert status == 2 and message in said
+    model.write_text(model.read_text() + '[fit]\ntime_unit = "h"\n')
+    rows = json.loads(jfluid("solve", model, "--t", "90min", 2, "--x", 1, "--format", "json")[1])
+    assert [row["t"] for row in rows] == [1.5, 2]
+
+
+@pytest.mark.slow
+def test_the_store_for_an_outage(jfluid, tmp_path):
+    (model := tmp_path / "store.toml").write_text(STORE + '[fit]\ntime_unit = "h"\n')
+    options = "--measure", "outage", "--t", "1d", "--target", 0.05, "--format", "json"
+    (row,) = json.loads(jfluid("size", model, *options)[1])
+    assert row["buffer"] == pytest.approx(18.0539544, rel=2e-5)

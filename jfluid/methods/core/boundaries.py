@@ -52,15 +52,19 @@ def routes(
     above: ByPhase,
     start: Float[Array, " states"],
     absorbs: Bool[Array, ""],
+    holds_still: Bool[Array, ""],
 ) -> Routes:
-    """The routes at one boundary. `below` and `above` are the net rates on its two sides."""
+    """The routes at one boundary. `below` and `above` are the net rates on its two sides.
+
+    If it `holds_still`, a state whose net rate below is 0 waits on it.
+    """
     states = len(generator)
     phases = len(below)
     identity = np.eye(phases)
 
     rises = (below >= 0) & (above > 0)
     # A rate of 0 enters the slab below, for its derivative, unless it may have to rise from here.
-    is_held_up = (below > 0) | ((below == 0) & (rises & (below == 0)).any())
+    is_held_up = (below > 0) | ((below == 0) & (holds_still | (rises & (below == 0)).any()))
     falls = ~is_held_up & ~rises
     waits = is_held_up & ~rises & ~is_noisy & ~absorbs
 

@@ -90,6 +90,8 @@ class Occupation(NamedTuple):
         pull = table.net()[above]
         is_held = (push > 0) & (pull <= 0) & (edges > 0)[:, None]
         share_above = jnp.where(is_held, push / jnp.where(is_held, push - pull, 1), 0)
+        # A full buffer's own regime holds alone, unless it would drain.
+        share_above = jnp.where(self.stack.is_full[:, None] & (pull >= 0), 1, share_above)
         mixed = rates[below] + share_above * (rates[above] - rates[below])
 
         in_slabs = (self._by_state(self.inside()) * rates[self.stack.regime]).sum()
@@ -100,14 +102,21 @@ class Occupation(NamedTuple):
         dynamics = self.top_dynamics()
         starting_full = jnp.pad(starting_full, (0, len(dynamics.net) - len(starting_full)))
         mass = ends.mass_at_top(dynamics, self.flows.waiting[TOP], starting_full)
+        mass = jnp.where(self.stack.holds_still, self._waiting_at(TOP).sum(), mass)
         return jnp.where(self.stack.edges[TOP] < jnp.inf, mass, 0)
+
+    def _waiting_at(self, end: int) -> Inexact[Array, " phases"]:
+        """Several boundaries may lie at the top."""
+        if end == BOTTOM:
+            return self.flows.waiting[end]
+        return jnp.where(self.stack.is_full[:, None], self.flows.waiting, 0).sum(0)
 
     def spilled(self, end: int) -> Inexact[Array, ""]:
         """The fluid that is lost at the `TOP`, or the capacity that idles at the `BOTTOM`."""
-        table, edges, _, phases = self.stack
+        table, edges, _, phases, _ = self.stack
         outward = 1 if end == TOP else -1
-        push = outward * table.net()[table.at(edges[end])]
-        flow = self._by_state(self.flows.waiting[end]) @ jnp.where(push > 0, push, 0)
+        push = outward * table.net()[table.holding(edges[end])]
+        flow = self._by_state(self._waiting_at(end)) @ jnp.where(push > 0, push, 0)
         if table.variance is not None:
             # An end reflects Brownian motion at the rate σ² / 2 times the density there. Each
             # phase's density is its flow over its speed.

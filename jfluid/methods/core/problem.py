@@ -46,6 +46,8 @@ class Problem(Record, abc.ABC):
     initial: Initial = None
     level: Number = dataclasses.field(default_factory=lambda: np.zeros(()))
     goal: Number = dataclasses.field(default_factory=lambda: np.zeros(()))  # of a passage
+    avoided: Number | None = None  # a level that a passage may not have been at
+    leaves_first: bool = static(default=False)  # a passage starts at its goal, on the way up
     initial_law: InitialLaw | None = None  # in place of `initial` and `level`
     at_phases: bool = static(default=False)  # `t` has times within a schedule's cycle
     ahead: ByState | None = None  # the input rates of the classes that are served before this one

@@ -1,12 +1,16 @@
 """The kinds of question, and what is known of each answer before it is solved for."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 
-from jfluid.jaxtools.arrays import AnyArray, ByTime, Reals
+from jfluid.jaxtools.arrays import AnyArray, ByTime, Number, Reals
+from jfluid.jaxtools.records import static
 from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.methods.core.problem import Problem
 from jfluid.models import envelope
+from jfluid.models.system import End
 
 Atoms = Float[AnyArray, "times atoms"]
 
@@ -109,6 +113,23 @@ class DelayProblem(Problem):
             where = backend(self.system).where
             top = where(top < np.inf, where(top < np.inf, top, 0.0) / on_host(capacity), np.inf)
         return np.zeros(1), top
+
+    def atoms(self) -> Atoms:
+        return ends_of_support(self)
+
+
+class SpellProblem(Problem):
+    """The length of a spell at an end, or what it turns away. `initial` is where it begins."""
+
+    name = "episodes"
+    noun = "length of a spell"
+
+    end: End = static(kw_only=True)
+    is_amount: bool = static(kw_only=True)
+    condition: Number = dataclasses.field(kw_only=True)  # of `initial`
+
+    def support(self) -> tuple[ByTime, ByTime]:
+        return np.zeros(1), np.full(1, np.inf)
 
     def atoms(self) -> Atoms:
         return ends_of_support(self)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.arrays import Flags, Number
 from jfluid.jaxtools.either import jnp, lax, vmap
 from jfluid.methods.core import boundaries, slabs
 from jfluid.methods.core.boundaries import Routes
@@ -48,6 +48,11 @@ class SlabStack(NamedTuple):
     edges: Float[Array, " boundaries"]
     regime: Int[Array, " slabs"]
     phases: Phases  # with a first axis for the slabs
+    holds_still: Flags  # a state of net rate 0 waits at the full buffer, and not in the slab
+
+    @property
+    def is_full(self) -> Bool[Array, " boundaries"]:
+        return (self.edges >= self.table.buffer) & (self.edges < jnp.inf)
 
     @property
     def most_doublings(self) -> int:
@@ -96,7 +101,8 @@ def stack_between(
     extent = jnp.where(edges < jnp.inf, edges, 0).max()
     extent = lax.stop_gradient(jnp.where(extent > 0, extent, 1e100))
     in_one_slab = functools.partial(phases_of, variance=table.variance, s=s, length=extent)
-    return SlabStack(table, edges, regime, vmap(in_one_slab)(generators, jnp.where(rests, 0, net)))
+    phases = vmap(in_one_slab)(generators, jnp.where(rests, 0, net))
+    return SlabStack(table, edges, regime, phases, holds_still=table.has_full_regime())
 
 
 class BoundaryFlows(NamedTuple):
@@ -105,7 +111,7 @@ class BoundaryFlows(NamedTuple):
     visits: Inexact[Array, "boundaries phases"]  # the arrivals, or the time of a phase that waits
     waiting: Inexact[Array, "boundaries phases"]  # that time alone
     entering: Inexact[Array, "slabs phases"]
-    absorbed: Inexact[Array, ""]
+    absorbed: Inexact[Array, " boundaries"]
 
 
 def boundary_flows(
@@ -149,7 +155,7 @@ def boundary_flows(
 
     with_start = jnp.pad(visits, [(0, 0), (0, 1)], constant_values=1)[..., None]
     entering = (with_start * routes.up).sum(1)[:-1] + (with_start * routes.down).sum(1)[1:]
-    return BoundaryFlows(visits, visits * routes.waits, entering, (visits * routes.absorbed).sum())
+    return BoundaryFlows(visits, visits * routes.waits, entering, (visits * routes.absorbed).sum(1))
 
 
 def _all_routes(stack: SlabStack, start: Array | None, absorbs: Array | None) -> Routes:
@@ -161,11 +167,12 @@ def _all_routes(stack: SlabStack, start: Array | None, absorbs: Array | None) ->
     is_upward = np.arange(net.shape[1]) < states
     below_bottom = jnp.where(is_noisy, 1.0 * is_upward, 1.0)
     above_top = jnp.where(is_noisy, -1.0 * ~is_upward, -1.0)
-    return vmap(boundaries.routes, (None, 0, 0, 0, 0, 0))(
+    return vmap(boundaries.routes, (None, 0, 0, 0, 0, 0, 0))(
         is_noisy,
-        stack.table.generators[stack.table.at(stack.edges)],
+        stack.table.generators[stack.table.holding(stack.edges)],
         jnp.vstack([below_bottom, net]),
         jnp.vstack([net, above_top]),
         jnp.zeros((len(stack.edges), states)) if start is None else start,
         jnp.zeros(len(stack.edges), bool) if absorbs is None else absorbs,
+        stack.holds_still & stack.is_full,
     )

@@ -44,7 +44,8 @@ def next_move(table: RegimeTable, state: Int[Array, " paths"], content: ByPath) 
     edges = table.edges()
     goal = jnp.where(rises, edges[higher + 1], edges[here])
     time = jnp.where(net != 0, (goal - content) / jnp.where(net != 0, net, 1), np.inf)
-    move = Move(jnp.where(rises, higher, here), net, 0 * net, time, goal)
+    regime = jnp.where(rises, higher, jnp.where(net == 0, table.holding(content), here))
+    move = Move(regime, net, 0 * net, time, goal)
     if table.variance is None:
         return move
     variance = jnp.asarray(table.variance[state])

@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.arrays import AnyArray, ByState
+from jfluid.jaxtools.arrays import AnyArray, ByState, Flags
 from jfluid.jaxtools.branching import compute_if, select_tree
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import at, jnp, lax, vmap
@@ -24,6 +24,9 @@ from jfluid.methods.stationary.phase_type import PhaseType
 from jfluid.models.generator import Square, require_one_closed_class
 from jfluid.models.regime_table import RegimeTable
 from jfluid.numerics import mmatrix
+
+_NO_LEVELS = np.zeros(0)
+_NO = np.array(False)
 
 
 class WithRegimes(Solution):
@@ -112,11 +115,16 @@ def _normalized(occupation: Occupation, waiting: Array) -> Occupation:
 
 
 @compiled(numpy=True)
-def content(table: RegimeTable) -> WithRegimes:
-    """The law of the content."""
+def content(
+    table: RegimeTable, levels: Float[AnyArray, " levels"] = _NO_LEVELS, holds_still: Flags = _NO
+) -> WithRegimes:
+    """The law of the content, with more boundaries at the `levels`. `SlabStack` has the flag."""
     table = table._replace(generators=vmap(mmatrix.with_restarts)(table.generators))
     zero = jnp.zeros(())
-    stack = regimes.stack_between(table, s=zero, levels=jnp.zeros(0), low=zero, high=table.buffer)
+    stack = regimes.stack_between(
+        table, s=zero, levels=jnp.asarray(levels), low=zero, high=table.buffer
+    )
+    stack = stack._replace(holds_still=stack.holds_still | holds_still)
     doubled = stack.doubled(0)
     occupation = Occupation(stack, doubled, regimes.boundary_flows(stack, doubled))
 

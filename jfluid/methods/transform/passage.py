@@ -48,7 +48,7 @@ class InvertedPassage(Solution):
             is_early |= start.is_edge_without_atom(goal, t, 1) | start.is_edge_without_atom(
                 goal, t, -1
             )
-        is_certain = is_early | (goal == start.level)
+        is_certain = is_early | self.kernel.takes_no_time
 
         # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
         is_new = jnp.append(True, t[1:] != t[:-1]) | is_differentiated(points)
@@ -59,7 +59,7 @@ class InvertedPassage(Solution):
             kernel = FromOnset(kernel.start, kernel)
         wanted = (is_new & ~is_certain)[:, None]
         estimate = at_times(kernel, quantity, self.tolerance, t, jnp.zeros((len(t), 1)), wanted)
-        answer = jnp.where(goal == start.level, after, before)
+        answer = jnp.where(self.kernel.takes_no_time, after, before)
         return exact_where(
             is_certain[None], answer, estimate.apply(lambda a: a[None, latest_new, 0, 0])
         )
@@ -80,9 +80,8 @@ class InvertedPassage(Solution):
     def _in_the_end(self, *, field: str, order: int = 1) -> Estimate:
         """One field of `InTheEnd`."""
         require_room(self.kernel, 1)
-        starts_there = self.kernel.goal == self.kernel.start.level
         value = getattr(self.kernel.in_the_end(order), field)
-        value = jnp.where(starts_there, float(field == "ever"), value)
+        value = jnp.where(self.kernel.takes_no_time, float(field == "ever"), value)
         return with_rounding_error(value[None], condition=1e4)
 
     def moment(self, order: int) -> Estimate:

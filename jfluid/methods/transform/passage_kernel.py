@@ -1,6 +1,7 @@
 """The transform of a first passage time: a queue in which one end, the goal, absorbs."""
 
 import abc
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfluid.jaxtools.arrays import ByState, Number
+from jfluid.jaxtools.arrays import ByState, Flags, Number
+from jfluid.jaxtools.records import static
 from jfluid.methods.core import slabs
 from jfluid.methods.core.effort import Effort
 from jfluid.methods.core.paths import Start
@@ -37,6 +39,13 @@ class PassageKernel(Kernel):
     """The time at which the content first reaches the goal. Its quantities need no level x."""
 
     goal: Number
+    # The other end absorbs too. A path that it holds never arrives.
+    avoided: Number | None = dataclasses.field(default=None, kw_only=True)
+    leaves_first: bool = static(default=False, kw_only=True)  # it starts at the goal, and rises
+
+    @property
+    def takes_no_time(self) -> Flags:
+        return (self.goal == self.start.level) & (not self.leaves_first)
 
     @abc.abstractmethod
     def masses(self, s: Array, reach: Number) -> Masses:
@@ -99,20 +108,24 @@ class PassageKernel(Kernel):
 
 
 class SlabPassageKernel(PassageKernel, SlabKernel):
-    """By the two slabs of `slab_kernel.py`, which meet at the start."""
+    """By the two slabs of `slab_kernel.py`, which meet at the start.
+
+    A level that is to be avoided must be the end of the buffer on its side.
+    """
 
     start: Start
 
     def masses(self, s: Array, reach: Number) -> Masses:
         level = self.start.level
         to_top = self.start.buffer - level
-        room = jnp.where(to_top <= reach, to_top, reach)
+        room = jnp.where((to_top <= reach) | (self.avoided is not None), to_top, reach)
         is_up = self.goal > level
         if_up = jnp.stack([level, self.goal - level])
         heights = jnp.where(is_up, if_up, jnp.stack([level - self.goal, room]))
 
         dynamics = self._dynamics(s)
-        absorbs = dynamics.up == is_up  # the states that wait at the goal's end
+        at_goal = dynamics.up == is_up  # the states that wait at the goal's end
+        absorbs = at_goal | (self.avoided is not None)
         if jnp.iscomplexobj(s):
             both, time, _ = slab_pair.build(dynamics, heights).both
             error = jnp.zeros(())
@@ -121,8 +134,8 @@ class SlabPassageKernel(PassageKernel, SlabKernel):
             error = slabs.discretization_error(dynamics, heights.max())
         waiting, entering = two_slabs(dynamics, self.start.distribution, both, absorbs)
         return Masses(
-            absorbed=jnp.where(absorbs, waiting, 0).sum(),
-            on_the_way=jnp.where(absorbs, 0, waiting).sum() + (entering * time[..., 0]).sum(),
+            absorbed=jnp.where(at_goal, waiting, 0).sum(),
+            on_the_way=jnp.where(at_goal, 0, waiting).sum() + (entering * time[..., 0]).sum(),
             at_cut=jnp.where(dynamics.up & ~is_up & (room < to_top), waiting, 0).sum(),
             discretization_error=error,
         )

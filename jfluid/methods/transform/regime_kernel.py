@@ -1,7 +1,7 @@
 """Transient laws and first passages with regimes or noise: `core/regimes.py` at a complex s."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jfluid.jaxtools.arrays import ByState, Number
 from jfluid.methods.core import regimes
@@ -26,21 +26,26 @@ class RegimeKernel(Kernel):
 
     start: RegimeStart
 
-    def _occupation(
-        self, s: Array, low: Number, high: Number, columns: Columns = 0, goal: Number | None = None
-    ) -> Occupation:
-        """Between two ends. A boundary at the `goal` absorbs."""
+    def _occupation(self, s: Array, low: Number, high: Number, columns: Columns = 0) -> Occupation:
+        """Between two ends."""
         table = self.start.table
         level = self.start.level
         stack = regimes.stack_between(table, s, jnp.reshape(level, 1), low, high)
         # A start on a threshold has two boundaries at its level. Only the threshold's own knows
         # whether a state of net rate 0 rises from there.
         here = table.at(level)
-        boundary = 1 + jnp.where(table.net()[here] == 0, table.above(level), here)
+        on_highest = (table.net()[here] == 0) | self._starts_upward()
+        boundary = 1 + jnp.where(on_highest, table.above(level), here)
         first = (jnp.arange(len(stack.edges))[:, None] == boundary) * self.start.distribution
-        absorbs = None if goal is None else stack.edges == goal
+        absorbs = self._absorbs(stack.edges)
         doubled = stack.doubled(columns)
         return Occupation(stack, doubled, regimes.boundary_flows(stack, doubled, first, absorbs))
+
+    def _starts_upward(self) -> bool:
+        return False
+
+    def _absorbs(self, edges: Float[Array, " boundaries"]) -> Bool[Array, " boundaries"] | None:
+        return None
 
     def at(self, s: Node, quantity: Transformable, x: Levels, t: Time) -> AtNode:
         start = self.start
@@ -85,7 +90,7 @@ class RegimeKernel(Kernel):
         elif quantity == "full":  # a noisy path does not stay at the top
             change = jnp.where(leg.variance == 0, 1.0, 0.0)
         else:
-            change = jnp.abs(net)
+            change = jnp.maximum(net, 0) if quantity == "lost" else jnp.abs(net)
         is_sharp = leg.is_sharp(t)
         return Jumps(
             size=jnp.where(is_sharp, change * start.distribution * jnp.exp(-leg.jumps), 0),
@@ -105,6 +110,12 @@ class RegimePassageKernel(PassageKernel, RegimeKernel):
 
     start: RegimeStart
 
+    def _starts_upward(self) -> bool:
+        return self.leaves_first
+
+    def _absorbs(self, edges: Float[Array, " boundaries"]) -> Bool[Array, " boundaries"]:
+        return (edges == self.goal) | (self.avoided is not None and edges == self.avoided)
+
     def masses(self, s: Array, reach: Number) -> Masses:
         start = self.start
         is_up = self.goal > start.level
@@ -112,13 +123,16 @@ class RegimePassageKernel(PassageKernel, RegimeKernel):
         if not jnp.iscomplexobj(s):  # with so little killing, a slab with no top may never close
             cut = jnp.max(start.table.thresholds, initial=0) + start.level + reach
             top = jnp.where(top <= cut, top, cut)
-        low = jnp.where(is_up, 0, self.goal)
-        high = jnp.where(is_up, self.goal, top)
-        occupation = self._occupation(s, low, high, goal=self.goal)
+        other_end = jnp.where(is_up, 0, top) if self.avoided is None else self.avoided
+        low = jnp.where(is_up, other_end, self.goal)
+        high = jnp.where(is_up, self.goal, other_end)
+        occupation = self._occupation(s, low, high)
         flows = occupation.flows
+        is_goal = occupation.stack.edges == self.goal
+        held = jnp.where(is_goal, 0, flows.absorbed).sum() / s
         return Masses(
-            absorbed=flows.absorbed / s,
-            on_the_way=flows.waiting.sum() + occupation.inside().sum(),
+            absorbed=jnp.where(is_goal, flows.absorbed, 0).sum() / s,
+            on_the_way=flows.waiting.sum() + occupation.inside().sum() + held,
             at_cut=jnp.where(~is_up & (top < start.buffer), flows.visits[TOP].sum(), 0),
             discretization_error=occupation.discretization_error(),
         )

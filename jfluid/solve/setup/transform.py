@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jfluid.jaxtools.arrays import ByTime
-from jfluid.jaxtools.tracing import backend, concrete_value, is_abstract
+from jfluid.jaxtools.tracing import backend, concrete_value, is_abstract, peek
 from jfluid.methods.core import regimes
 from jfluid.methods.core.effort import Effort
 from jfluid.methods.core.paths import Start
@@ -105,8 +105,26 @@ def fractions_decline(facts: Facts) -> str | None:
 
 
 def _passage_kernel(problem: Problem) -> SlabPassageKernel:
+    """With a level to avoid, the band between it and the goal is a buffer of its own."""
     chain = problem.system.chain()
-    return SlabPassageKernel(problem.plain_start, chain.generator(), chain.rates(), problem.goal)
+    start = problem.plain_start
+    goal = problem.goal
+    avoided = problem.avoided
+    if avoided is not None:
+        where = backend(goal, avoided).where
+        low = where(peek(goal) < peek(avoided), goal, avoided)
+        high = where(peek(goal) < peek(avoided), avoided, goal)
+        start = start._replace(level=start.level - low, buffer=high - low)
+        goal = goal - low
+        avoided = avoided - low
+    return SlabPassageKernel(
+        start,
+        chain.generator(),
+        chain.rates(),
+        goal,
+        avoided=avoided,
+        leaves_first=problem.leaves_first,
+    )
 
 
 def passage(facts: Facts, job: Job) -> InvertedPassage:
@@ -181,7 +199,13 @@ def content_with_regimes(problem: Problem, job: Job) -> Inverted:
 
 
 def passage_with_regimes(problem: Problem, job: Job) -> InvertedPassage:
-    return InvertedPassage(RegimePassageKernel(_regime_start(problem), problem.goal), job.tolerance)
+    kernel = RegimePassageKernel(
+        _regime_start(problem),
+        problem.goal,
+        avoided=problem.avoided,
+        leaves_first=problem.leaves_first,
+    )
+    return InvertedPassage(kernel, job.tolerance)
 
 
 def cost_of_low_class(facts: Facts, states: int) -> Cost:
