@@ -12,7 +12,7 @@ from jfluid.methods.core.questions import PassageProblem
 from jfluid.methods.core.solution import Estimate
 from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue, require_queue, system_of
-from jfluid.models.start import as_level, check_initial
+from jfluid.models.start import as_level, check_initial, started_at
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import Query, start
@@ -51,6 +51,7 @@ def first_passage(
     *,
     initial: Numbers | None = None,
     level: ArrayLike = 0.0,
+    phase: float = 0.0,
     before: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float = 1e-18,
@@ -69,7 +70,7 @@ def first_passage(
         177.4
     """
     valid = require_queue(queue)
-    system = system_of(queue)
+    system = started_at(system_of(queue), phase)
     given = traced_leaves(initial, level, to, before)
     initial, valid_start = check_initial(initial, system)
     level, valid_level = as_level(level, system)

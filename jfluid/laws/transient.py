@@ -10,7 +10,7 @@ from jfluid.laws.initial_law import as_initial_law
 from jfluid.laws.law import Law
 from jfluid.methods.core.questions import TransientProblem
 from jfluid.models.queue import FluidQueue, require_queue, system_of
-from jfluid.models.start import as_level, as_times, check_initial
+from jfluid.models.start import as_level, as_times, check_initial, started_at
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.options import Recurrence, Transform
@@ -23,6 +23,7 @@ def transient(
     *,
     initial: Numbers | Law | None = None,
     level: ArrayLike = 0.0,
+    phase: float = 0.0,
     method: Recurrence | Transform | None = None,
     rtol: float | None = None,
     atol: float = 1e-18,
@@ -33,10 +34,11 @@ def transient(
         queue: The model.
         t: A time, or an array of times.
         initial: The chain's first state, a distribution over its states, or None for its
-            stationary distribution; with a schedule, that is its distribution at the start of the
+            stationary distribution; with a schedule, that is its distribution at that phase of the
             cycle, or in the first segment. Or the stationary law of a queue with the same states,
             from which the chain and the content both start.
         level: The content at time 0.
+        phase: The time in the cycle of a repeating schedule at time 0. It cannot be traced.
         method: How to compute it. None takes the cheaper method for each time.
         rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
             with a schedule or a start from a law.
@@ -48,7 +50,7 @@ def transient(
         6.446e-03
     """
     valid = require_queue(queue)
-    system = system_of(queue)
+    system = started_at(system_of(queue), phase)
     given = (initial, level, t)
     level, valid_level = as_level(level, system)
     first_state = None

@@ -1,5 +1,6 @@
 """Where a queue starts, and the times at which it is observed."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,10 +8,11 @@ from jaxtyping import Float
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Flags, Number, Numbers, Reals, absolute
 from jfluid.jaxtools.records import Record
-from jfluid.jaxtools.tracing import backend, constant, on_host, peek
+from jfluid.jaxtools.tracing import backend, constant, is_traced, on_host, peek
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.system import System
+from jfluid.models.timeline import Timetable
 from jfluid.support.limits import MAX_POINTS
 
 Initial = Float[AnyArray, "*states"] | None
@@ -62,6 +64,25 @@ def as_distribution(initial: Initial, system: System, level: Number | float = 0.
         return xp.pad(initial, (0, states - len(initial)))
     # A traced state of an infinite chain may lie beyond the truncation.
     return (initial == np.arange(states)) + xp.where(initial < states, 0.0, np.nan)
+
+
+def started_at(system: System, phase: object) -> System:
+    """The queue whose cycles begin at this phase. A schedule that does not repeat is kept."""
+    if is_traced(phase):
+        raise ValueError("phase fixes the segments, as durations do, so it cannot be traced.")
+    given = checks.as_floats(phase, "phase")
+    checks.require_scalar(given, "phase")
+    checks.require_non_negative(given, "phase")
+    if given == 0:
+        return system
+    cycles = {
+        name: part.from_phase(float(given))
+        for name, part in (("source", system.source), ("capacity", system.capacity))
+        if isinstance(part, Timetable) and part.repeats
+    }
+    if not cycles:
+        raise ValueError("phase is a time in the cycle of a schedule, but this queue has none.")
+    return dataclasses.replace(system, **cycles)  # type: ignore[arg-type]
 
 
 def as_level(given: object, system: System, name: str = "level") -> tuple[Number, Flag]:

@@ -72,6 +72,16 @@ class Timetable(Record):
     def states(self) -> int:
         return self.stack.states
 
+    def from_phase(self, phase: float) -> "Timetable":
+        """The same cycle, begun at this time in it. The segment that holds then is cut in two."""
+        lengths = np.array(self.durations)
+        ends = lengths.cumsum()
+        begun = phase % ends[-1]
+        after = np.clip(ends - begun, 0, lengths)
+        pieces = np.append(after, lengths - after)
+        kept = np.flatnonzero(pieces > SAME_TIME * ends[-1])
+        return Timetable(tuple(pieces[kept].tolist()), True, *self.stack.at(kept % len(lengths)))
+
     def opening(self, remedy: str) -> ByState:
         """Its chain's distribution at time 0, in the long run of the cycle or the first segment."""
         if self.generators is None:

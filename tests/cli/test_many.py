@@ -39,6 +39,7 @@ def test_copies_of_a_fitted_source(jfluid, model):
     assert exact <= json.loads(out)[0]["bound"] < 1.01 * exact
 
 
+@pytest.mark.slow
 def test_sizing_and_sweeping_by_the_bound(jfluid, model):
     options = "--measure", "bound", "--format", "json"
     _, out, said = jfluid("size", model, "--target", 1e-4, "--explain", *options)

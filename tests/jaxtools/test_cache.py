@@ -141,6 +141,7 @@ def test_nor_is_one_from_other_settings_of_jax(folder, builds, restart):
     assert len(builds) == 2
 
 
+@pytest.mark.slow
 def test_nor_is_one_from_other_source_code(folder, tmp_path):
     shutil.copytree(ROOT / "jfluid", tmp_path / "copy" / "jfluid")
     assert compiled_by(process(cwd=tmp_path / "copy")) == 1
@@ -160,6 +161,7 @@ def test_a_users_function_gives_a_program_no_name():
     assert fingerprint.name_of((jf.Recurrence(10),)) != fingerprint.name_of((jf.Recurrence(11),))
 
 
+@pytest.mark.slow
 def test_code_that_jax_has_cached_too_is_stored_whole(folder, restart):
     """What JAX loads from its own cache, which the tests have on, cannot be serialised again."""
     for _ in range(2):

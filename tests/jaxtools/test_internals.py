@@ -19,6 +19,7 @@ def printed_by(code, **environment):
     return subprocess.check_output(command, env=os.environ | environment, text=True).split()
 
 
+@pytest.mark.slow
 def test_questions_are_answered_with_jit_disabled():
     queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8)
     expected = answers(queue)

@@ -44,8 +44,9 @@ def test_hard_models_agree_with_doubling(name, buffer):
 
 @pytest.mark.parametrize(
     ("capacity", "buffer"),
-    [(9.3, np.inf), *(pytest.param(c, 5.0, marks=pytest.mark.slow) for c in (9.3, MEAN, 3.0))],
+    [(9.3, np.inf), (9.3, 5.0), (MEAN, 5.0), (3.0, 5.0)],
 )
+@pytest.mark.slow
 def test_the_whole_law_and_the_delay_agree_with_doubling(capacity, buffer):
     def summary(law):
         return [*law.cdf(X), *law.pdf(X), law.mean(), law.var(), law.isf(1e-3), law.decay_rate()]
@@ -130,6 +131,7 @@ def test_a_derivative_may_leave_detailed_balance(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_the_sensitivities_of_a_large_superposition_have_its_entries_too(monkeypatch):
     monkeypatch.setattr("jfluid.models.many.MOST_MERGED_STATES", 2)
     source = jf.superpose(jf.OnOff(1, 0.5, 1.0), jf.OnOff(1, 0.2, 1.0, 2.0))
@@ -140,3 +142,13 @@ def test_the_sensitivities_of_a_large_superposition_have_its_entries_too(monkeyp
     np.testing.assert_allclose(lazy.rates, merged.rates)
     np.testing.assert_allclose(lazy.generator, merged.generator)
     assert lazy.sources[0].peak == pytest.approx(merged.rates[2:].sum())
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_large_superposition():
+    def tail(turn_on, merge=lambda source: source):
+        return jf.stationary(jf.FluidQueue(merge(mix((turn_on, 1.0, 1.0))), 9.3)).sf(2.0)
+
+    rates = [0.3, 0.4]
+    expected = [tail(rate, as_matrix_source) for rate in rates]
+    np.testing.assert_allclose(jf.sweep(tail, {"turn_on": rates}).values, expected, rtol=1e-6)

@@ -194,3 +194,32 @@ DAILY = jf.FluidQueue(THREE, jf.Schedule([1, 1], [1.0, 2.0]), 4.0)
 def test_mistakes_are_named(ask, message):
     with pytest.raises(ValueError, match=message):
         ask()
+
+
+def day(durations, turn_on, capacity):
+    sources = jf.Schedule(durations, [jf.OnOff(2, rate, 1.0) for rate in turn_on])
+    return jf.FluidQueue(sources, jf.Schedule(durations, capacity))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("phase", "by_hand"),
+    [
+        (2.0, day([3, 2], [0.9, 0.2], [1.2, 0.7])),
+        (5.5, day([1.5, 3, 0.5], [0.2, 0.9, 0.2], [0.7, 1.2, 0.7])),
+    ],
+)
+def test_a_start_at_a_phase_is_the_cycle_turned_by_hand(phase, by_hand):
+    queue = day([2, 3], [0.2, 0.9], [0.7, 1.2])
+    tail = jf.transient(queue, 6.0, phase=phase).sf(0.9)
+    np.testing.assert_allclose(tail, jf.transient(by_hand, 6.0).sf(0.9), rtol=1e-9)
+    reached = jf.first_passage(queue, 0.9, phase=phase).cdf(6.0)
+    np.testing.assert_allclose(reached, jf.first_passage(by_hand, 0.9).cdf(6.0), rtol=1e-9)
+
+
+def test_a_phase_needs_a_cycle_and_a_plain_number():
+    with pytest.raises(ValueError, match="this queue has none"):
+        jf.transient(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8), 1.0, phase=3.0)
+    queue = day([2, 3], [0.2, 0.9], [0.7, 1.2])
+    with pytest.raises(ValueError, match="cannot be traced"):
+        jax.jit(lambda phase: jf.transient(queue, 1.0, phase=phase).sf(0.5))(1.0)

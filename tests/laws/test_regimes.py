@@ -232,7 +232,7 @@ DAY = jf.Schedule([1, 1], [SOURCE, SOURCE])
         (lambda: jf.Regimes([-1], [1, 2]), "not negative"),
         (lambda: jf.Regimes(1.0, [1, 2]), "must be a list"),
         (lambda: jf.Regimes([1], [1, 2, 3]), "2 regimes, but 3 values"),
-        (lambda: two_regimes(3.0, buffer=3.0), "must be below the buffer"),
+        (lambda: two_regimes(3.5, buffer=3.0), "must be at or below the buffer"),
         (lambda: jf.FluidQueue(jf.Regimes([1], [1, 2]), 1), "one of sources"),
         (lambda: jf.FluidQueue(DAY, jf.Regimes([1], [1, 2])), "Regimes.*with a schedule"),
         (lambda: jf.FluidQueue(DAY, 3, variance=1), "Noise.*with a schedule"),

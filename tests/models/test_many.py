@@ -79,6 +79,7 @@ def test_what_many_sources_cannot_have_is_named(ask, message):
 
 
 @pytest.mark.parametrize("initial", [None, 7])
+@pytest.mark.slow
 def test_counting_paths_follow_the_exact_transient(initial):
     queue = jf.FluidQueue(jf.copies(RING, 3), jf.OnOff(1, 3.0, 1.0, 3.5), buffer=3.0)
     x = np.array([0.2, 1.1])

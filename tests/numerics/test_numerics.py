@@ -92,6 +92,7 @@ def test_the_complex_exponential_errs_only_by_the_rounding_of_its_angle():
     assert (abs(jax.jit(complex_math.exp)(z) / np.exp(z) - 1) <= 2e-15 + 4e-16 * abs(z)).all()
 
 
+@pytest.mark.slow
 def test_a_stiff_generators_exponential_and_its_derivative_keep_their_digits():
     """Rates 1e9 apart: more squarings than a derivative keeps, in a batch of several chunks."""
     jumps = np.array([[0, 1e9, 0.5], [2e9, 0, 0], [0, 0, 0]])
