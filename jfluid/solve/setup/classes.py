@@ -30,6 +30,10 @@ from jfluid.support.limits import MAX_BYTES, MAX_CLASS_STATES, lack_of_memory
 
 _MOST_IMBALANCE = 1e-10  # of the flows between two states, in a chain that counts as reversible
 _FINENESSES = 1, 2, 5
+# Solving again after a miss triples the time. So a long job starts with a margin, which makes its
+# error some fifty times smaller: that falls as the 18th power of a panel's width.
+_LONG_JOB_SECONDS = 10.0
+_MARGIN = 1.25
 _MOST_PANELS = 256
 _TRACED_PANELS = 48
 _USUAL_PANELS = 6
@@ -118,7 +122,9 @@ def _panels(facts: Facts, fineness: int) -> Panels:
     fitting = max(MAX_BYTES // 8 // _floats_per_panel(facts), _USUAL_PANELS)
     most = min(_TRACED_PANELS if is_abstract(sources) else _MOST_PANELS, fitting)
     counts = tuple(each.n for each in classes)
-    panels = eager_if_concrete(law.panels_for)(sources, counts, _ends(facts), most, float(fineness))
+    margin = _MARGIN if cost(facts, 1).seconds > _LONG_JOB_SECONDS else 1.0
+    lay_out = eager_if_concrete(law.panels_for)
+    panels = lay_out(sources, counts, _ends(facts), most, margin * fineness)
     if is_abstract(panels):
         return panels
     edges = np.asarray(panels.edges)
