@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jfluid.jaxtools.arrays import AnyArray, Flags
+from jfluid.jaxtools.arrays import AnyArray, Flags, Reals
 from jfluid.jaxtools.either import custom_jvp, jnp, lax
 from jfluid.jaxtools.tracing import is_abstract, is_traced, peek
 
@@ -64,3 +64,18 @@ def block_gradient_unless(needed: Flags, inputs: T) -> T:
         return jnp.where(jnp.any(needed), x, lax.stop_gradient(x)) if has_derivative else x
 
     return jax.tree.map(block, inputs) if is_abstract(needed) else inputs
+
+
+def greatest(values: Reals, axis: int = -1) -> jax.Array:
+    """The maximum, found by its index.
+
+    The derivative of `max` looks for the entries that equal it. XLA may compute them a second time
+    with other rounding, and then none does, and the derivative is 0 / 0.
+    """
+    index = jnp.argmax(values, axis, keepdims=True)
+    return jnp.take_along_axis(values, index, axis).squeeze(axis)
+
+
+def extent(values: Reals, axis: int = -1) -> jax.Array:
+    """The maximum less the minimum, with the derivative of `greatest`."""
+    return greatest(values, axis) + greatest(-values, axis)

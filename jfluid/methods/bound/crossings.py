@@ -29,6 +29,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jfluid.jaxtools.arrays import AnyArray, Number
+from jfluid.jaxtools.gradients import extent, greatest
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.methods.bound import saddle, transforms
 from jfluid.methods.bound.saddle import Saddles
@@ -71,7 +72,7 @@ def _scales(traffic: Traffic) -> _Scales:
         sojourns = mmatrix.inverse(mmatrix.with_restarts(generator), killing)
         exits = -generator.diagonal()
         sums = pi @ rates**2, pi @ exits, 2 * (pi * rates) @ sojourns @ rates
-        return jnp.stack([*sums, jnp.ptp(rates), exits.max(), pi @ sojourns.sum(1)])
+        return jnp.stack([*sums, extent(rates), greatest(exits), pi @ sojourns.sum(1)])
 
     def of_group(group: Group) -> Float[Array, "classes 6"]:
         return jax.vmap(of_one)(group.generators, group.pi, group.rates)
@@ -79,7 +80,7 @@ def _scales(traffic: Traffic) -> _Scales:
     table = jnp.concatenate([of_group(group) for group in traffic.groups])
     counts = jnp.concatenate([group.counts for group in traffic.groups])
     variance, jump_rate, diffusion = (1.0 * counts) @ table[:, :3] + 1e-100
-    largest_jump, fastest_exit, memory = table[:, 3:].max(0) + 1e-100
+    largest_jump, fastest_exit, memory = greatest(table[:, 3:], 0) + 1e-100
 
     # While the input is as high as the capacity, more sources are on, and it varies more.
     overload = jnp.maximum(1 - traffic.drift / (traffic.mean_input + 1e-100), 1)

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import AnyArray, Number, Reals
+from jfluid.jaxtools.gradients import extent, greatest
 from jfluid.methods.bound.transforms import Group, Traffic
 from jfluid.numerics import roots
 from jfluid.numerics.products import repeated_square
@@ -72,16 +73,15 @@ def bound(traffic: Traffic, x: Reals) -> Array:
 
     # The best λ is about the slope of log h against the rate, in one of the classes.
     pairs = list(zip(traffic.groups, log_h, strict=True))
-    slopes = jnp.concatenate(
-        [jnp.ptp(own, 1) / (jnp.ptp(group.rates, 1) + 1e-100) for group, own in pairs]
-    )
-    steepest = jnp.minimum(slopes.max(), 1e100) + 1e-100
-    flattest = jnp.maximum(slopes.min(), 1e-6 * steepest) / 2
+    slopes = jnp.concatenate([extent(own) / (extent(group.rates) + 1e-100) for group, own in pairs])
+    steepest = jnp.minimum(greatest(slopes), 1e100) + 1e-100
+    flattest = jnp.maximum(-greatest(-slopes), 1e-6 * steepest) / 2
     between = flattest * (steepest / flattest) ** np.linspace(0, 1, _MULTIPLIERS)
     multipliers = jnp.concatenate([np.zeros(1), between, slopes[:_MULTIPLIERS]])
 
     least_log = -multipliers * traffic.drift
     for group, own in pairs:
         lowered = own - multipliers[:, None, None] * group.rates
-        least_log += jnp.where(group.pi > 1e-200, lowered, np.inf).min(2) @ (1.0 * group.counts)
-    return _MARGIN * jnp.exp(jnp.minimum(-theta * x - least_log.max(), 0))
+        least_of_one = -greatest(jnp.where(group.pi > 1e-200, -lowered, -np.inf))
+        least_log += least_of_one @ (1.0 * group.counts)
+    return _MARGIN * jnp.exp(jnp.minimum(-theta * x - greatest(least_log), 0))
