@@ -54,12 +54,25 @@ class Composite(AnySource):
 
     def _listed(self) -> Chain:
         is_derivative = id(self) in entries_of_derivative
+        if not is_derivative:
+            self._require_model()
         chain = chain_of(entries_of_derivative[id(self)]() if is_derivative else self)
         if not isinstance(chain, Chain):
             raise ValueError(
                 f"This source has too many states to list them: the limit is {MAX_STATES:,}."
             )
         return chain
+
+    def _require_model(self) -> None:
+        """What `jax.grad` returns has this type too, but its parts do not add up as sources do."""
+        try:
+            check(self)
+        except ValueError as error:
+            raise ValueError(
+                f"The parts are no valid sources: {error} If this is a gradient, it is by the "
+                "parts. For one by the entries, differentiate by jf.Source(s.generator, s.rates) "
+                "in place of the source s."
+            ) from None
 
 
 class Superposition(Composite):

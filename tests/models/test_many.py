@@ -86,3 +86,14 @@ def test_counting_paths_follow_the_exact_transient(initial):
     contents = jf.simulate(queue, 1.5, jax.random.key(0), paths=40_000, initial=initial)
     exact = jf.transient(queue, 1.5, initial=initial, rtol=1e-3).sf(x)
     np.testing.assert_allclose((contents[:, None] > x).mean(0), exact, atol=0.01)
+
+
+def test_a_gradient_by_the_parts_says_how_to_get_one_by_the_entries():
+    def load(source):
+        return jf.FluidQueue(source, 2.0).load()
+
+    source = jf.copies(jf.OnOff(1, 1.0, 3.0), 2)
+    with pytest.raises(ValueError, match=r"differentiate by jf\.Source"):
+        _ = jax.grad(load)(source).rates
+    by_entries = jax.grad(load)(jf.Source(source.generator, source.rates))
+    np.testing.assert_allclose(by_entries.rates, np.array([9, 6, 1]) / 16 / 2)
