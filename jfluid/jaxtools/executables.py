@@ -74,6 +74,8 @@ def load(name: str | None) -> Executable | None:
         from jax.experimental import serialize_executable
 
         (machine_code, inputs, outputs), device_numbers, tier, build_seconds = pickle.loads(data)
+        if b"lapack" in machine_code:
+            _link_lapack()
         devices = [device for device in jax.devices() if device.id in device_numbers]
         code = serialize_executable.deserialize_and_load(
             machine_code, inputs, outputs, execution_devices=devices
@@ -81,6 +83,12 @@ def load(name: str | None) -> Executable | None:
     except Exception:  # whatever is wrong with it, compiling again replaces it
         return None
     return Executable(code, tier, build_seconds)
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. Stored code would crash without that."""
+    jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), float))
 
 
 def _store(name: str, executable: Executable) -> None:

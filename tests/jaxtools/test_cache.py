@@ -49,6 +49,13 @@ def test_processes_share_the_cache_and_compile_nothing_twice(folder):
     assert len(os.listdir(folder)) == 1
 
 
+@pytest.mark.slow
+def test_stored_code_that_calls_lapack_runs_in_a_new_process(folder):
+    many = "jf.superpose(jf.OnOff(20, 0.4, 1.0), jf.OnOff(20, 0.1, 0.5, 3.0))"
+    question = f"assert 0 < jf.stationary(jf.FluidQueue({many}, 25.0)).sf(1.0) < 1"
+    assert compiled_by(process(question)) > compiled_by(process(question))
+
+
 @posix
 def test_a_killed_process_leaves_nothing_that_loads(folder, builds):
     killed = process("os.replace = lambda *_: os.kill(os.getpid(), 9)")
