@@ -17,7 +17,7 @@ from jfluid.methods.bound.transforms import Group, Traffic
 from jfluid.models import checks
 from jfluid.models.chain import Chain
 from jfluid.models.classes import ClassArrays, ManySources, SourceClass
-from jfluid.models.many import MOST_MERGED_STATES
+from jfluid.models.parts import FEW_STATES
 from jfluid.models.queue import FluidQueue, require_queue, system_of
 from jfluid.models.start import as_points, as_times
 from jfluid.models.system import System, net_classes
@@ -60,13 +60,13 @@ def bound_sf(queue: FluidQueue, x: Numbers, *, t: Numbers | None = None) -> Floa
     xp = backend(x, system.buffer)
     is_inside = (peek(x) >= 0) & (peek(x) < peek(system.buffer))
     levels = xp.where(is_inside, x, 0.0)
-    if 0 < (system.states or 0) <= MOST_MERGED_STATES:
+    if 0 < (system.states or 0) <= FEW_STATES:
         value = _exact_with_error(queue, levels, None if t is None else horizons)
     else:  # a finite buffer never holds more than an unlimited one would
         value = _by_classes(system, levels, horizons)
     value = backend(value, is_inside).where(is_inside, value, 1.0 * (peek(x) < 0))
     valid_times = valid_times.reshape(horizons.shape + (1,) * x.ndim)
-    return on_device(nan_unless(value, (queue, given), valid & valid_times))
+    return on_device(nan_unless(value, (system, given), valid & valid_times))
 
 
 def _require_plain(system: System) -> None:

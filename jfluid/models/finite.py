@@ -9,6 +9,7 @@ from jfluid.models import checks
 from jfluid.models.chain import Chain, MatrixChain, OnOffChain
 from jfluid.models.checks import Flag
 from jfluid.models.generator import as_generator, check_transition_rates
+from jfluid.models.parts import FEW_STATES, parts_of
 from jfluid.models.source import AnySource, check_parameters
 
 
@@ -38,6 +39,10 @@ class Source(AnySource):
     def __subclasshook__(cls, other: type) -> bool:
         """What `superpose` returns is an instance of `Source`, whatever its size."""
         return (cls is Source and hasattr(other, "_counts_as_source")) or NotImplemented
+
+    def _as_solved(self) -> AnySource:
+        """A large superposition is solved in parts, and its matrix is not read."""
+        return parts_of(self) if self.rates.size > FEW_STATES else self
 
     def _check(self) -> Flag:
         return self._check_rates() & check_transition_rates(self.generator)

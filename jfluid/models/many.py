@@ -1,9 +1,7 @@
 """Sources that are made of independent finite ones. They hold their parts, and no matrix."""
 
 import math
-import weakref
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -15,28 +13,12 @@ from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
 from jfluid.models.classes import FiniteChain, ManySources, copied, side_by_side
 from jfluid.models.finite import Source
+from jfluid.models.parts import note_parts, parts_of
 from jfluid.models.source import AnySource, chain_of, check
 from jfluid.support.limits import MAX_COPIES, MAX_STATES
 
-MOST_MERGED_STATES = 256
-"""A superposition of up to so many states is a plain `Source`. Doubling is the quickest there."""
-
-T = TypeVar("T")
-
-
-class _Notes(dict[int, T]):
-    """What is known of some sources, by their `id`, that is no part of them as pytrees."""
-
-    def add(self, source: AnySource, note: T) -> None:
-        self[id(source)] = note
-        weakref.finalize(source, self.pop, id(source))
-
-
-_parts = _Notes[tuple[AnySource, ...]]()
-"""What each such `Source` was made of, in case more is added to it."""
-
-entries_of_derivative = _Notes[Callable[[], Source]]()
-"""For a superposition that holds derivatives by its parts, those by its `rates` and `generator`."""
+MOST_MERGED_STATES = 4_729
+"""A superposition of up to so many states is a plain `Source`: doubling can hold its matrix."""
 
 
 class Composite(AnySource):
@@ -53,10 +35,8 @@ class Composite(AnySource):
         return on_device(self._listed().generator())
 
     def _listed(self) -> Chain:
-        is_derivative = id(self) in entries_of_derivative
-        if not is_derivative:
-            self._require_model()
-        chain = chain_of(entries_of_derivative[id(self)]() if is_derivative else self)
+        self._require_model()
+        chain = chain_of(self)
         if not isinstance(chain, Chain):
             raise ValueError(
                 f"This source has too many states to list them: the limit is {MAX_STATES:,}."
@@ -123,15 +103,11 @@ def as_matrix_source(source: AnySource) -> Source:
     return Source(chain.generator(), chain.rates() * backend(valid).where(valid, 1.0, np.nan))
 
 
-def _in_parts(source: AnySource) -> AnySource:
-    return Superposition(_parts[id(source)]) if id(source) in _parts else source
-
-
 def superpose(*sources: AnySource) -> Source | Superposition:
     """Any number of independent finite sources, added together.
 
-    The last one's state varies fastest. With up to 256 states in all, the result is a plain
-    `Source`. A larger one keeps its parts as `.sources`, and a derivative is by their numbers.
+    The last one's state varies fastest. With up to 4,729 states in all, the result is a plain
+    `Source`. A larger one holds only its parts, `.sources`, and a derivative is by their numbers.
 
     Example:
         >>> jf.superpose(jf.OnOff(1, 1.0, 1.0, 10.0), jf.OnOff(1, 1.0, 1.0)).rates.tolist()
@@ -143,13 +119,13 @@ def superpose(*sources: AnySource) -> Source | Superposition:
         finite_chain_of(source, f"superpose takes separate arguments. Its argument {position}")
         for position, source in enumerate(sources)
     ]
-    whole = Superposition(tuple(map(_in_parts, sources)))
+    whole = Superposition(tuple(map(parts_of, sources)))
     sizes = (chain.states if isinstance(chain, Chain) else math.inf for chain in chains)
     if math.prod(map(float, sizes)) > MOST_MERGED_STATES:
         check(whole)
         return whole
     merged = as_matrix_source(whole)
-    _parts.add(merged, whole.sources)
+    note_parts(merged, whole)
     return merged
 
 
@@ -169,4 +145,4 @@ def copies(source: AnySource, n: int) -> Copies:
     if n > MAX_COPIES:
         raise ValueError(f"n is {n:,}, and the limit is {MAX_COPIES:,}.")
     check(source)
-    return Copies(_in_parts(source), n)
+    return Copies(parts_of(source), n)

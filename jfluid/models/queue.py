@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -15,7 +16,15 @@ from jfluid.models.checks import Flag
 from jfluid.models.regime_table import OwnRegimes
 from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule, timetable_of
-from jfluid.models.source import AnySource, ImplicitChain, Model, chain_of, check, require_source
+from jfluid.models.source import (
+    AnySource,
+    ImplicitChain,
+    Model,
+    as_solved,
+    chain_of,
+    check,
+    require_source,
+)
 from jfluid.models.stacking import stack_of
 from jfluid.models.system import System
 from jfluid.models.timeline import Timetable, common_segments
@@ -218,6 +227,15 @@ def with_numbers(queue: FluidQueue, **fields: Number | float) -> FluidQueue:
     # A Python float would be weakly typed, and compile everything again.
     values = [on_device(np.float64(v) if isinstance(v, float) else v) for v in fields.values()]
     return eqx.tree_at(lambda q: [getattr(q, name) for name in fields], queue, values)
+
+
+def in_parts(queue: FluidQueue) -> FluidQueue:
+    """A copy whose large superpositions keep their parts when JAX rebuilds it from its leaves."""
+    return jax.tree.map(
+        lambda leaf: as_solved(leaf) if isinstance(leaf, AnySource) else leaf,
+        queue,
+        is_leaf=lambda node: isinstance(node, AnySource | Changing),
+    )
 
 
 def require_queue(queue: object) -> Flag:

@@ -32,6 +32,10 @@ class Model(eqx.Module):
     def _check(self) -> Flag:
         """Raise on bad values, or flag them if traced. JAX rebuilds models without `__init__`."""
 
+    def _as_solved(self) -> "Model":
+        """An equal model that is cheaper to check and to solve, if there is one."""
+        return self
+
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> object:
@@ -46,6 +50,9 @@ class Model(eqx.Module):
 
 class AnySource(Model):
     """A Markov chain, with an input rate in each state."""
+
+    def _as_solved(self) -> "AnySource":
+        return self
 
     @abc.abstractmethod
     def _chain(self) -> "Chain | ImplicitChain":
@@ -117,12 +124,17 @@ class InfiniteChain(ImplicitChain):
 
 def check(model: Model) -> Flag:
     """Raise on bad values, or flag them if they are traced."""
-    return model._check()
+    return model._as_solved()._check()
 
 
 def chain_of(source: AnySource) -> Chain | ImplicitChain:
     """The plain arrays of a source."""
-    return source._chain()
+    return source._as_solved()._chain()
+
+
+def as_solved(source: AnySource) -> AnySource:
+    """An equal source that is cheaper to check and to solve, or else the source itself."""
+    return source._as_solved()
 
 
 def require_source(source: object) -> AnySource:

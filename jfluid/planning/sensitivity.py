@@ -1,11 +1,8 @@
 """Which rate matters most."""
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -15,11 +12,7 @@ from jfluid.jaxtools.tracing import backend, on_device, on_host
 from jfluid.laws.law import Law
 from jfluid.laws.stationary import stationary
 from jfluid.laws.transient import transient
-from jfluid.models.chain import Chain
-from jfluid.models.finite import Source
-from jfluid.models.many import Composite, as_matrix_source, entries_of_derivative
 from jfluid.models.queue import FluidQueue, require_queue
-from jfluid.models.source import chain_of
 from jfluid.models.start import as_points
 from jfluid.support import progress
 from jfluid.support.limits import MAX_SENSITIVITIES
@@ -73,22 +66,7 @@ def sensitivity(
         return transient(queue, t, initial=initial, atol=_ATOL).sf(x)
 
     _, slopes, elasticities = derivatives(tail, queue)
-    result = elasticities if elasticity else slopes
-
-    # A large superposition's derivatives are by its parts. Those by its own entries take its
-    # whole matrix, so they wait until someone reads them.
-    @functools.cache
-    def by_entries(name: str) -> Source:
-        part = operator.attrgetter(name)
-        merged = eqx.tree_at(part, queue, replace_fn=as_matrix_source)
-        return part(sensitivity(merged, x, t=t, initial=initial, elasticity=elasticity))
-
-    for name in ("source", "capacity"):
-        if isinstance(own := getattr(result, name), Composite) and isinstance(
-            chain_of(getattr(queue, name)), Chain
-        ):
-            entries_of_derivative.add(own, functools.partial(by_entries, name))
-    return result
+    return elasticities if elasticity else slopes
 
 
 @progress.waiting("Differentiating")

@@ -28,7 +28,14 @@ from jfluid.models.checks import Flag
 from jfluid.models.classes import InClasses, ManySources, classes_of, peak_and_spread, states_of
 from jfluid.models.finite import OnOff
 from jfluid.models.many import copies, finite_chain_of
-from jfluid.models.queue import Changing, FluidQueue, require_queue, system_of, with_numbers
+from jfluid.models.queue import (
+    Changing,
+    FluidQueue,
+    in_parts,
+    require_queue,
+    system_of,
+    with_numbers,
+)
 from jfluid.models.source import AnySource, check
 from jfluid.models.system import System, as_finite
 from jfluid.planning.measures import measure_of
@@ -73,6 +80,7 @@ def size_buffer(
         49.0
     """
     valid = require_queue(queue)
+    queue = in_parts(queue)
     targets = checks.as_floats(target, "target")
     goal = measure_of(measure, targets, t, initial)
     valid &= _require_resizable(system_of(queue), measure)
@@ -125,7 +133,7 @@ def size_capacity(
     buffer = checks.as_scalar(buffer, "buffer")
     goal = measure_of(measure, targets, t, initial)
     valid = checks.require(buffer, "buffer", lambda b: b >= 0, "0 or more")
-    queue = FluidQueue(source, 1.0, buffer if goal.is_share else np.inf, variance)
+    queue = in_parts(FluidQueue(source, 1.0, buffer if goal.is_share else np.inf, variance))
     valid &= check(queue)
     if measure in ("shortfall", "outage"):
         raise ValueError(

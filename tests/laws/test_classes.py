@@ -1,5 +1,6 @@
 """The exact long run of many reversible classes, against doubling and the reference cases."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -121,7 +122,7 @@ def test_a_derivative_may_leave_detailed_balance(monkeypatch):
     def doubled(jumps):
         return jf.stationary(queue_of(jumps, as_matrix_source)).sf(1.0)
 
-    effect = jf.sensitivity(queue_of(jumps), 1.0)
+    effect = jf.sensitivity(queue_of(jumps, lambda source: jf.copies(source, 1)), 1.0).source
     for entry in (0, 2), (1, 0):
         step = np.zeros((3, 3))
         step[entry] = 1e-6
@@ -132,16 +133,20 @@ def test_a_derivative_may_leave_detailed_balance(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_sensitivities_of_a_large_superposition_have_its_entries_too(monkeypatch):
-    monkeypatch.setattr("jfluid.models.many.MOST_MERGED_STATES", 2)
-    source = jf.superpose(jf.OnOff(1, 0.5, 1.0), jf.OnOff(1, 0.2, 1.0, 2.0))
-    lazy, merged = (
-        jf.sensitivity(jf.FluidQueue(own, 1.3), 2.0).source
-        for own in (source, as_matrix_source(source))
-    )
-    np.testing.assert_allclose(lazy.rates, merged.rates)
-    np.testing.assert_allclose(lazy.generator, merged.generator)
-    assert lazy.sources[0].peak == pytest.approx(merged.rates[2:].sum())
+def test_a_derivative_by_a_superposition_is_by_its_entries_or_by_its_parts():
+    def tail(source):
+        return jf.stationary(jf.FluidQueue(source, 9.3)).sf(2.0)
+
+    by_entries = jax.grad(tail)(mix())
+    by_parts = jax.grad(tail)(jf.copies(mix(), 1))
+    assert by_entries.generator.shape == (343, 343)
+    first_are_on = np.repeat(np.arange(7), 49)
+    assert by_entries.rates @ first_are_on == pytest.approx(by_parts.source.sources[0].peak)
+
+
+def test_a_superposition_with_changed_entries_is_solved_with_them():
+    doubled = eqx.tree_at(lambda source: source.rates, mix(), replace_fn=lambda rates: 2 * rates)
+    assert jf.FluidQueue(doubled, 1.0).load() == pytest.approx(2 * MEAN)
 
 
 @pytest.mark.slow

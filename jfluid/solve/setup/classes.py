@@ -20,7 +20,7 @@ from jfluid.methods.classes.panels import NODES, Panels
 from jfluid.methods.core.problem import Job
 from jfluid.models.chain import Chain, outer_sum
 from jfluid.models.classes import ManySources, SourceClass, classes_of, states_of
-from jfluid.models.many import MOST_MERGED_STATES
+from jfluid.models.parts import FEW_STATES
 from jfluid.models.timeline import rounded_net
 from jfluid.solve import features
 from jfluid.solve.facts import Facts
@@ -67,8 +67,8 @@ def _is_reversible(each: SourceClass) -> Flags:
 def declines(facts: Facts) -> str | None:
     classes = _classes(facts)
     states = states_of(classes)
-    if sum(each.n for each in classes) < 2 or states <= MOST_MERGED_STATES:
-        return f"is for independent sources with over {MOST_MERGED_STATES} states together"
+    if sum(each.n for each in classes) < 2 or states <= FEW_STATES:
+        return f"is for independent sources with over {FEW_STATES} states together"
     if states > MAX_CLASS_STATES:
         return (
             f"takes up to {MAX_CLASS_STATES:,} states, and these sources have about "
