@@ -1,12 +1,14 @@
 """How often the buffer is empty, full or above a level, for how long, and at what cost."""
 
+import abc
 import dataclasses
+import functools
 from typing import cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jfluid.jaxtools.arrays import Number
+from jfluid.jaxtools.arrays import Flags, Number
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import (
@@ -20,13 +22,18 @@ from jfluid.jaxtools.tracing import (
     peek,
     traced_leaves,
 )
-from jfluid.laws.accuracy import check_tolerance, nan_unless
-from jfluid.laws.law import Law
+from jfluid.laws.accuracy import as_tolerance, check_tolerance, nan_unless
+from jfluid.laws.law import Law, unchecked, valid_only_if
 from jfluid.laws.passage import PassageLaw
-from jfluid.laws.stationary import require_stable
+from jfluid.laws.stationary import require_repeats, require_stable
 from jfluid.methods.core.problem import Problem
-from jfluid.methods.core.questions import PassageProblem, SpellProblem, StationaryProblem
-from jfluid.methods.core.solution import SIX_DIGITS, with_rounding_error
+from jfluid.methods.core.questions import (
+    CycleSpellProblem,
+    PassageProblem,
+    SpellProblem,
+    StationaryProblem,
+)
+from jfluid.methods.core.solution import SIX_DIGITS, Tolerance, with_rounding_error
 from jfluid.methods.stationary import spells
 from jfluid.models import checks
 from jfluid.models.checks import Flag
@@ -36,11 +43,13 @@ from jfluid.models.source import ImplicitChain
 from jfluid.models.system import End, System
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
-from jfluid.solve.run import start
+from jfluid.solve.run import Query, start
 from jfluid.solve.setup.stationary import cost_with_regimes
 from jfluid.support.limits import require_memory
 
 _ENDS = "empty", "full"
+_ATOL_IN_CYCLE = 1e-9  # an inversion has no digits of a smaller share of the spells
+_IF_UNSTABLE = "Raise the capacity, or give a buffer."
 _IF_INEXACT = (
     "It was computed by slabs. If it is NaN, the regimes can trap the content in two places."
 )
@@ -60,26 +69,30 @@ class _Amount(Law):
         return "amount turned away in a spell"
 
 
-class Episodes(Record):
+class _LengthInCycle(Law):
+    def rate(self) -> Float[Array, ""]:
+        """That of the spells. Its atol is a billionth of the law's, for each cycle."""
+        unit = 1e-9 / self._run.problem.timeline.period
+        return self._present("rate", self._summary(Query("spell_rate", unit=unit), np.inf))
+
+    def as_amount(self) -> Law:
+        """It shares the work on the grid."""
+        problem = dataclasses.replace(cast(CycleSpellProblem, self._run.problem), is_amount=True)
+        adapt = functools.partial(dataclasses.replace, clock=problem.clock())
+        return _Amount(self._run.for_like_problem(problem, adapt), self._valid, self._inputs)
+
+
+class Episodes(Record, abc.ABC):
     """The unbroken spells in which a buffer is empty, full, or above a level."""
 
-    _system: System
     _level: Number
-    _beginnings: spells.Beginnings
-    _valid: Flag
-    _inputs: PyTree
     _end: End | None = static()
-    _laws: Memo = dataclasses.field(default_factory=Memo)
+    _laws: Memo
 
     @property
+    @abc.abstractmethod
     def rate(self) -> Float[Array, ""]:
         """The mean number of spells that begin in a unit of time."""
-        rates, condition = map(on_host, self._beginnings)
-        estimate = _with_error(rates.sum(), condition)
-        sound = check_tolerance(
-            estimate, SIX_DIGITS, on_host(self._valid), "rate", lambda _: _IF_INEXACT, 0.0
-        )
-        return on_device(nan_unless(on_host(estimate.value), self._inputs, sound))
 
     @property
     def duration(self) -> Law:
@@ -102,14 +115,38 @@ class Episodes(Record):
     def _where(self) -> str:
         return self._end or f"above {checks.show(self._level)}"
 
-    def _law(self, is_amount: bool) -> Law:
-        rates, condition = map(on_host, self._beginnings)
-        happens = ~(peek(rates).sum() <= 0)
+    @abc.abstractmethod
+    def _law(self, is_amount: bool) -> Law: ...
+
+    def _require_some(self, rate: Number) -> Flags:
+        happens = ~(peek(rate) <= 0)
         if concrete_value(happens) is not None and not happens:
             raise ValueError(
                 f"In the long run, no spell begins in which the buffer is {self._where}: it "
                 "never is, or always. So their rate is 0, and they have no law."
             )
+        return happens
+
+
+class _WithoutSchedule(Episodes):
+    _system: System
+    _beginnings: spells.Beginnings
+    _valid: Flag
+    _inputs: PyTree
+    _tolerance: Tolerance = static()
+
+    @property
+    def rate(self) -> Float[Array, ""]:
+        rates, condition = map(on_host, self._beginnings)
+        estimate = _with_error(rates.sum(), condition)
+        sound = check_tolerance(
+            estimate, self._tolerance, on_host(self._valid), "rate", lambda _: _IF_INEXACT, 0.0
+        )
+        return on_device(nan_unless(on_host(estimate.value), self._inputs, sound))
+
+    def _law(self, is_amount: bool) -> Law:
+        rates, condition = map(on_host, self._beginnings)
+        happens = self._require_some(peek(rates).sum())
         xp = backend(rates, self._valid)
         weights = xp.where(happens, rates, 1.0)
         first_state = weights / weights.sum()
@@ -129,12 +166,26 @@ class Episodes(Record):
                 is_amount=is_amount,
                 condition=condition,
             )
-        facts = Facts(problem, None, SIX_DIGITS)
+        facts = Facts(problem, None, self._tolerance)
         kind = _Amount if is_amount else Law if self._end else _LengthAbove
         return kind(start(facts, choose(facts)), valid, self._inputs)
 
 
-def episodes(queue: FluidQueue, of: str | ArrayLike) -> Episodes:
+class _InCycle(Episodes):
+    _length: _LengthInCycle
+
+    @property
+    def rate(self) -> Float[Array, ""]:
+        return self._length.rate()
+
+    def _law(self, is_amount: bool) -> Law:
+        happens = self._require_some(unchecked(self._length, "spell_rate").value)
+        return valid_only_if(self._length.as_amount() if is_amount else self._length, happens)
+
+
+def episodes(
+    queue: FluidQueue, of: str | ArrayLike, *, rtol: float | None = None, atol: float | None = None
+) -> Episodes:
     """In the long run, the unbroken spells in which the buffer is empty, full, or above a level.
 
     The result has `.rate`, their number in a unit of time; `.duration`, a law; and for the two
@@ -142,7 +193,10 @@ def episodes(queue: FluidQueue, of: str | ArrayLike) -> Episodes:
 
     Args:
         queue: The model, with finitely many states and no noise.
-        of: "empty", "full", or a level. A level of 0 gives the busy periods.
+        of: "empty", "full", or a level. A level of 0 gives the busy periods. With a schedule,
+            it must be one of the two ends.
+        rtol: The relative tolerance. None is 1e-6, or 1e-3 with a schedule.
+        atol: The absolute tolerance of the laws. None is 1e-18, or 1e-9 with a schedule.
 
     Example:
         >>> store = jf.FluidQueue(jf.OnOff(3, 0.4, 1.0), capacity=1.3, buffer=4.0)
@@ -162,14 +216,35 @@ def episodes(queue: FluidQueue, of: str | ArrayLike) -> Episodes:
         end = cast(End, of)
     else:
         raise ValueError(f'of must be "empty", "full" or a level, but is {of!r}.')
+    inputs = queue, traced_leaves(of)
+    usual_atol = _ATOL_IN_CYCLE if system.is_scheduled else SIX_DIGITS.atol
+    tolerance = as_tolerance(rtol, usual_atol if atol is None else atol, StationaryProblem(system))
+    if system.is_scheduled:
+        return _in_cycle(system, end, tolerance, valid, inputs)
+
     floats = cost_with_regimes(Facts(StationaryProblem(system), None, SIX_DIGITS), 0).floats
     require_memory(floats, f"Finding the spells of {system.states:,} states")
-    valid &= require_stable(system, "Raise the capacity, or give a buffer.")
-
+    valid &= require_stable(system, _IF_UNSTABLE)
     table = system.regime_table()
     require_one_closed_class(constant(table.generators).sum(0), "")
     beginnings = spells.beginnings(table, end or "above", level)
-    return Episodes(system, level, beginnings, valid, (queue, traced_leaves(of)), end)
+    return _WithoutSchedule(level, end, Memo(), system, beginnings, valid, inputs, tolerance)
+
+
+def _in_cycle(
+    system: System, end: End | None, tolerance: Tolerance, valid: Flag, inputs: PyTree
+) -> Episodes:
+    require_repeats(system)
+    if end is None:
+        raise ValueError(
+            'With a schedule, episodes takes only the two ends, "empty" and "full". Busy periods '
+            "begin as often as empty ones do."
+        )
+    facts = Facts(CycleSpellProblem(system, end=end), None, tolerance)
+    plan = choose(facts)
+    valid &= require_stable(system, _IF_UNSTABLE)
+    length = _LengthInCycle(start(facts, plan), backend(valid).reshape(valid, 1), inputs)
+    return _InCycle(np.zeros(()), end, Memo(), length)
 
 
 def _require_spells(system: System) -> None:
@@ -182,5 +257,3 @@ def _require_spells(system: System) -> None:
         raise ValueError(
             f"episodes needs the states of the chain, which {system.source.kind} does not list."
         )
-    if system.is_scheduled:
-        raise ValueError("episodes does not handle a schedule. simulate does.")

@@ -22,7 +22,7 @@ from jfluid.methods.core.questions import StationaryProblem
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.queue import FluidQueue, require_queue, system_of
-from jfluid.models.start import as_times
+from jfluid.models.start import as_times, require_cycle
 from jfluid.models.system import System
 from jfluid.models.timeline import SAME_TIME, Timetable
 from jfluid.solve.choice import choose
@@ -112,7 +112,7 @@ def stationary(
     phases = None
     wanted: TimeMask = np.ones(1, bool)
     if system.is_scheduled:
-        _require_repeats(system)
+        require_repeats(system)
     if phase is not None:
         problem, phases, wanted = _at_phases(system, phase)
     facts = Facts(problem, method, as_tolerance(rtol, atol, problem))
@@ -121,7 +121,8 @@ def stationary(
     return StationaryLaw(start(facts, plan), wanted & valid, (queue, traced_leaves(phase)), phases)
 
 
-def _require_repeats(system: System) -> None:
+def require_repeats(system: System) -> None:
+    """A long run needs schedules that repeat."""
     for name in ("source", "capacity"):
         part = getattr(system, name)
         if isinstance(part, Timetable) and not part.repeats:
@@ -133,8 +134,7 @@ def _require_repeats(system: System) -> None:
 
 def _at_phases(system: System, given: Numbers) -> tuple[StationaryProblem, Reals, TimeMask]:
     """Each phase is brought into (0, period], so the start of the cycle is solved as its end."""
-    if not system.is_scheduled:
-        raise ValueError("phase is a time in the cycle of a schedule, but this queue has none.")
+    require_cycle(system)
     phase, valid = as_times(given, "phase")
     period = system.timeline().period
     xp = backend(phase)

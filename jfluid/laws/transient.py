@@ -23,7 +23,7 @@ def transient(
     *,
     initial: Numbers | Law | None = None,
     level: ArrayLike = 0.0,
-    phase: float = 0.0,
+    phase: ArrayLike = 0.0,
     method: Recurrence | Transform | None = None,
     rtol: float | None = None,
     atol: float = 1e-18,
@@ -38,7 +38,7 @@ def transient(
             cycle, or in the first segment. Or the stationary law of a queue with the same states,
             from which the chain and the content both start.
         level: The content at time 0.
-        phase: The time in the cycle of a repeating schedule at time 0. It cannot be traced.
+        phase: The time in the cycle of a repeating schedule at time 0.
         method: How to compute it. None takes the cheaper method for each time.
         rtol: The relative tolerance: |error| <= atol + rtol * value. None is 1e-6, or 1e-3
             with a schedule or a start from a law.
@@ -50,8 +50,8 @@ def transient(
         6.446e-03
     """
     valid = require_queue(queue)
-    system = started_at(system_of(queue), phase)
-    given = (initial, level, t)
+    system, valid_phase = started_at(system_of(queue), phase)
+    given = (initial, level, t, phase)
     level, valid_level = as_level(level, system)
     first_state = None
     initial_law = None
@@ -60,7 +60,7 @@ def transient(
     else:
         first_state, valid_start = check_initial(initial, system)
     t, valid_times = as_times(t)
-    valid_times &= valid & valid_start & valid_level
+    valid_times &= valid & valid_start & valid_level & valid_phase
 
     # Padding lets nearby numbers of times share compiled code.
     padding = 0 if is_traced(t) and t.size else padded_size(max(t.size, 1), 2) - t.size

@@ -13,6 +13,7 @@ from jfluid.jaxtools.tracing import backend, concrete_value, on_device, on_host,
 from jfluid.models import checks
 from jfluid.models.chain import Chain, MatrixChain
 from jfluid.models.checks import Flag
+from jfluid.models.merging import common_segments
 from jfluid.models.regime_table import OwnRegimes
 from jfluid.models.regimes import Regimes
 from jfluid.models.schedule import Schedule, timetable_of
@@ -27,7 +28,7 @@ from jfluid.models.source import (
 )
 from jfluid.models.stacking import stack_of
 from jfluid.models.system import System
-from jfluid.models.timeline import Timetable, common_segments
+from jfluid.models.timeline import Timetable
 from jfluid.support.limits import MAX_STATES
 
 Changing = Schedule | Regimes

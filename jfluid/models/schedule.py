@@ -13,9 +13,10 @@ from jfluid.jaxtools.tracing import is_traced, on_device
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.finite import OnOff, Source
+from jfluid.models.merging import require_segments
 from jfluid.models.source import AnySource, Model
 from jfluid.models.stacking import check_values, stack_of, stacked
-from jfluid.models.timeline import Timetable, require_segments
+from jfluid.models.timeline import Timetable
 
 
 class Schedule(Model):

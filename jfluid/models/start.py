@@ -12,7 +12,6 @@ from jfluid.jaxtools.tracing import backend, constant, is_traced, on_host, peek
 from jfluid.models import checks
 from jfluid.models.checks import Flag
 from jfluid.models.system import System
-from jfluid.models.timeline import Timetable
 from jfluid.support.limits import MAX_POINTS
 
 Initial = Float[AnyArray, "*states"] | None
@@ -25,7 +24,8 @@ def check_initial(initial: object, system: System) -> tuple[Initial, Flag]:
         return None, True
     if isinstance(initial, Record):
         raise ValueError(
-            "Only transient can start from a law. Here, give a state or a distribution."
+            "Only transient and first_passage can start from a law. Here, give a state or a "
+            "distribution."
         )
     start = checks.as_floats(initial, "initial")
     size = system.states
@@ -66,23 +66,21 @@ def as_distribution(initial: Initial, system: System, level: Number | float = 0.
     return (initial == np.arange(states)) + xp.where(initial < states, 0.0, np.nan)
 
 
-def started_at(system: System, phase: object) -> System:
+def started_at(system: System, given: object) -> tuple[System, Flag]:
     """The queue whose cycles begin at this phase. A schedule that does not repeat is kept."""
-    if is_traced(phase):
-        raise ValueError("phase fixes the segments, as durations do, so it cannot be traced.")
-    given = checks.as_floats(phase, "phase")
-    checks.require_scalar(given, "phase")
-    checks.require_non_negative(given, "phase")
-    if given == 0:
-        return system
-    cycles = {
-        name: part.from_phase(float(given))
-        for name, part in (("source", system.source), ("capacity", system.capacity))
-        if isinstance(part, Timetable) and part.repeats
-    }
-    if not cycles:
+    phase = checks.as_floats(given, "phase")
+    checks.require_scalar(phase, "phase")
+    valid = checks.require_non_negative(phase, "phase")
+    if not is_traced(phase) and phase == 0:
+        return system, True
+    require_cycle(system)
+    return dataclasses.replace(system, phase=backend(phase).where(valid, phase, 0.0)), valid
+
+
+def require_cycle(system: System) -> None:
+    """Refuse a phase that would have no meaning."""
+    if not system.has_cycle:
         raise ValueError("phase is a time in the cycle of a schedule, but this queue has none.")
-    return dataclasses.replace(system, **cycles)  # type: ignore[arg-type]
 
 
 def as_level(given: object, system: System, name: str = "level") -> tuple[Number, Flag]:

@@ -13,9 +13,10 @@ from jfluid.models import truncation
 from jfluid.models.chain import Chain, ProductChain, outer_sum
 from jfluid.models.classes import ManySources, SourceClass, classes_of
 from jfluid.models.generator import Square
+from jfluid.models.merging import merged
 from jfluid.models.regime_table import OwnRegimes, RegimeTable, regime_table_of
 from jfluid.models.source import ImplicitChain, InfiniteChain
-from jfluid.models.timeline import Timeline, Timetable, merged, periodic, rounded_net
+from jfluid.models.timeline import Timeline, Timetable, periodic, rounded_net
 
 End = Literal["empty", "full"]
 
@@ -45,6 +46,7 @@ class System(Record):
     regimes: tuple[OwnRegimes | None, OwnRegimes | None] = (None, None)
     variance: Float[AnyArray, "*states"] | None = None
     max_rate: Float[AnyArray, "*pair"] | None = None
+    phase: Number | None = None  # of the schedules that repeat, at time 0
 
     @property
     def has_regimes(self) -> bool:
@@ -87,6 +89,11 @@ class System(Record):
         return isinstance(self.source, Timetable) or isinstance(self.capacity, Timetable)
 
     @property
+    def has_cycle(self) -> bool:
+        """Whether it has a schedule that repeats."""
+        return any(isinstance(p, Timetable) and p.repeats for p in (self.source, self.capacity))
+
+    @property
     def constant_capacity(self) -> Number | None:
         """The capacity, if it is one number in every state and at every time."""
         if isinstance(self.capacity, Chain | Timetable) or self.max_rate is not None:
@@ -106,7 +113,7 @@ class System(Record):
         return self.source.states * self.capacity_states
 
     def timeline(self) -> Timeline:
-        timeline = merged(as_timetable(self.source), as_timetable(self.capacity))
+        timeline = merged(as_timetable(self.source), as_timetable(self.capacity), self.phase)
         if self.max_rate is None:
             return timeline
         rates, capacities = self._let_through(on_host(timeline.rates), on_host(timeline.capacities))
@@ -157,7 +164,8 @@ class System(Record):
 
     def opening(self, remedy: str) -> ByState:
         """The chain's distribution at time 0, if no start is given."""
-        own, other = (as_timetable(part).opening(remedy) for part in (self.source, self.capacity))
+        own = as_timetable(self.source).opening(remedy, self.phase)
+        other = as_timetable(self.capacity).opening(remedy, self.phase)
         return (own[:, None] * other).ravel()
 
     def chain(self) -> Chain:

@@ -1,6 +1,5 @@
 """A queue's rates as they change with time: some segments, and then a cycle of others."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,13 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, Number, Reals, absolute
 from jfluid.jaxtools.compiling import compiled
-from jfluid.jaxtools.either import jnp
+from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.precision import ROUNDOFF
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import backend, constant, eager_if_concrete, on_host
 from jfluid.models.generator import require_one_closed_class
 from jfluid.numerics import mmatrix, scaled_matrices
-from jfluid.support.limits import MAX_SEGMENTS, require_memory
 
 BySegment = Float[AnyArray, " segments"]
 Rates = Float[AnyArray, "segments states"]
@@ -72,23 +70,40 @@ class Timetable(Record):
     def states(self) -> int:
         return self.stack.states
 
-    def from_phase(self, phase: float) -> "Timetable":
-        """The same cycle, begun at this time in it. The segment that holds then is cut in two."""
-        lengths = np.array(self.durations)
-        ends = lengths.cumsum()
-        begun = phase % ends[-1]
-        after = np.clip(ends - begun, 0, lengths)
-        pieces = np.append(after, lengths - after)
-        kept = np.flatnonzero(pieces > SAME_TIME * ends[-1])
-        return Timetable(tuple(pieces[kept].tolist()), True, *self.stack.at(kept % len(lengths)))
-
-    def opening(self, remedy: str) -> ByState:
+    def opening(self, remedy: str, phase: Number | None = None) -> ByState:
         """Its chain's distribution at time 0, in the long run of the cycle or the first segment."""
         if self.generators is None:
             return np.ones(1)
         count = len(self.durations) if self.repeats else 1
         durations = np.array(self.durations[:count]) if count > 1 else np.ones(1)
-        return periodic(durations, on_host(self.generators)[:count], remedy=remedy).distribution
+        generators = on_host(self.generators)[:count]
+        at_start = periodic(durations, generators, remedy=remedy).distribution
+        if phase is None or count == 1:
+            return at_start
+        return on_host(_carried_to(phase, at_start, durations, generators))
+
+
+@eager_if_concrete
+@compiled(numpy=True)
+def _carried_to(
+    phase: Number, at_start: ByState, durations: BySegment, generators: Generators
+) -> ByState:
+    """The chain's distribution at this phase of the cycle."""
+
+    def transitions(generators: Generators, times: BySegment) -> Array:
+        exponents = jnp.multiply(generators, times[:, None, None])
+        steps, _ = scaled_matrices.exponentials(exponents, _TAYLOR_ORDER)
+        return steps.matrix / steps.matrix.sum(2, keepdims=True)
+
+    def through(before: ByState, transition: Array) -> tuple[ByState, ByState]:
+        return before @ transition, before
+
+    _, at_each_start = lax.scan(through, at_start, transitions(generators, durations))
+    ends = jnp.cumsum(durations)
+    within = phase - ends[-1] * jnp.floor(constant(phase) / ends[-1])
+    row = (ends[:-1] <= within).sum()
+    elapsed = within - (ends - durations)[row]
+    return at_each_start[row] @ transitions(generators[row][None], elapsed[None])[0]
 
 
 class Periodic(NamedTuple):
@@ -212,59 +227,9 @@ class Clock(Record):
         row = jnp.clip(row, (cycles > 0) * self.lead, self.rows - 1)
         # After very many cycles, rounding leaves nothing of the time within one.
         within = jnp.clip(fixed - cycles * self.period, self.starts[row], self.starts[row + 1])
-        return Place(cycles, row, within + (t - fixed))
+        return Place(cycles, row, lax.stop_gradient(within) + (t - fixed))
 
     def number(self, t: Float[AnyArray, "*b"]) -> Int[Array, "*b"]:
         """The segment that held just before t."""
         cycles, row, _ = self.place(t)
         return row + (self.rows - self.lead) * self.repeats * cycles.astype(int)
-
-
-def merged(source: Timetable, capacity: Timetable) -> Timeline:
-    """Cut time wherever the source or the capacity changes."""
-    durations, lead, repeats, (own, other) = common_segments(source, capacity)
-    states = source.states * capacity.states
-    job = f"A schedule of {len(durations):,} segments and {states:,} states"
-    require_memory(16 * len(durations) * states**2, job)
-    arrays = joined(source.stack.at(own), capacity.stack.at(other))
-    return Timeline(durations, *arrays, lead, repeats)
-
-
-def common_segments(
-    *tables: Timetable,
-) -> tuple[BySegment, int, bool, list[Int[np.ndarray, " segments"]]]:
-    """Return the merged durations, the number of segments before the cycle, whether it repeats,
-    and for each table, its row in each segment.
-    """
-    ends = [np.cumsum(t.durations if t.repeats else t.durations[:-1]) for t in tables]
-    periods = [float(e[-1]) for e, t in zip(ends, tables, strict=True) if t.repeats]
-    period = max(periods, default=1.0)
-    opening = 0.0
-    if abs(math.remainder(period, min(periods, default=1.0))) > 1e-9 * period:
-        raise ValueError(
-            f"The source repeats after {periods[0]:g} and the capacity after {periods[1]:g}, but "
-            "one period must be a whole multiple of the other."
-        )
-    for table, own in zip(tables, ends, strict=True):
-        opening = opening if table.repeats else max(opening, own.max(initial=0.0))
-    opening = math.ceil(opening / period * (1 - SAME_TIME)) * period if periods else opening
-    total = opening + period
-    changes = [np.array([opening, opening + period])]
-    for table, own in zip(tables, ends, strict=True):
-        cycles = round(total / own[-1]) if table.repeats else 1
-        require_segments(cycles * len(own), "With the other schedule laid over it, the queue")
-        changes.append((own + own[-1:] * np.arange(cycles)[:, None]).ravel())
-    times = np.unique(np.concatenate([[0.0], *changes]))
-    times = times[np.append(True, np.diff(times) > SAME_TIME * times[1:])]
-    middles = (times[1:] + times[:-1]) / 2
-    rows = [
-        np.searchsorted(own, middles % own[-1] if table.repeats else middles)
-        for table, own in zip(tables, ends, strict=True)
-    ]
-    return np.diff(times), int((middles < opening).sum()), bool(periods), rows
-
-
-def require_segments(count: int, name: str) -> None:
-    """Refuse a schedule past the limit."""
-    if count > MAX_SEGMENTS:
-        raise ValueError(f"{name} has {count:,} segments, and the limit is {MAX_SEGMENTS:,}.")

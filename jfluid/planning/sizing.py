@@ -1,7 +1,9 @@
 """The least buffer or capacity that meets a target, and the most sources that fit."""
 
 import bisect
+import functools
 import math
+from typing import cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -21,6 +23,7 @@ from jfluid.jaxtools.tracing import (
 )
 from jfluid.laws.accuracy import nan_unless
 from jfluid.laws.law import Law
+from jfluid.laws.outage import from_any_phase
 from jfluid.laws.stationary import stationary
 from jfluid.models import checks
 from jfluid.models.chain import outer_sum
@@ -38,7 +41,7 @@ from jfluid.models.queue import (
 )
 from jfluid.models.source import AnySource, check
 from jfluid.models.system import System, as_finite
-from jfluid.planning.measures import measure_of
+from jfluid.planning.measures import Measure, measure_of
 from jfluid.planning.search import MARGIN, SizeRange, for_each_target, least_size, margin_for
 from jfluid.support import progress
 from jfluid.support.limits import MAX_CLASS_STATES, MAX_COPIES, MAX_STATES
@@ -70,7 +73,7 @@ def size_buffer(
             "shortfall" is the share of the capacity that finds a buffer b empty, which for a
             store is the demand that goes unserved; "bound" is `bound_sf` at b, which makes the
             size safe for any number of sources; "outage" is the chance that a store b, which starts
-            full, is empty by time t.
+            full, is empty by time t, from a uniformly random phase of a schedule that repeats.
         t: The time, or None for the long run.
         initial: The start, as in `transient`.
 
@@ -83,12 +86,16 @@ def size_buffer(
     queue = in_parts(queue)
     targets = checks.as_floats(target, "target")
     goal = measure_of(measure, targets, t, initial)
-    valid &= _require_resizable(system_of(queue), measure)
+    valid &= _require_resizable(system_of(queue))
     if t is None:
         valid &= _require_reachable(queue, targets, measure)
     if measure == "overflow":  # a quantile of one law
         sizes = on_host(goal.law(queue, np.inf).isf(targets)) * (1 + margin_for(goal, queue))
         return on_device(nan_unless(sizes, queue, valid & (targets > 0)))
+
+    if goal.is_from_any_phase(queue):
+        sizes = for_each_target(functools.partial(_store_from_any_phase, goal, queue), targets)
+        return on_device(nan_unless(sizes, queue, valid))
 
     system = system_of(queue)
     usual = _usual_size(system, goal.t)
@@ -235,11 +242,29 @@ def max_sources(
     return most
 
 
-def _require_resizable(system: System, measure: str) -> Flag:
-    if measure == "outage" and system.is_scheduled:
-        raise ValueError(
-            'The measure "outage" does not handle a schedule. first_passage and simulate do.'
-        )
+def _store_from_any_phase(goal: Measure, queue: FluidQueue, target: Number) -> Number:
+    """Its solver has a search of its own, which refines the grid as it closes in."""
+    assert goal.t is not None
+    timeline = constants(system_of(queue).timeline())
+    t = constant(goal.t)
+    xp = backend(timeline, t, target)
+    is_valid = (peek(target) > 0) & (peek(target) <= 1) & (t >= 0) & (t < np.inf)
+
+    # The guess is what drains within t. Over many cycles, the days between refill most of that.
+    drain = timeline.durations @ xp.maximum(-timeline.net(), 0).mean(1) / timeline.durations.sum()
+    guess = drain * xp.sqrt(t * xp.minimum(t, timeline.period))
+    store = with_numbers(queue, buffer=xp.where(guess > 0, guess, 1.0))
+    law = from_any_phase(
+        store,
+        backend(goal.t, is_valid).where(is_valid, goal.t, 0.0),
+        cast(Numbers | None, goal.initial),
+        backend(target, is_valid).where(is_valid, target, 1.0),
+    )
+    size = on_host(law.least_buffer()) * (1 + margin_for(goal, queue))
+    return nan_unless(size, (queue, target, goal.t), is_valid)
+
+
+def _require_resizable(system: System) -> Flag:
     if not system.has_regimes:
         return True
     is_tied = system.regime_table().has_full_regime()

@@ -4,7 +4,9 @@ import dataclasses
 from types import NoneType
 
 from jfluid.methods.core.questions import (
+    CycleSpellProblem,
     DelayProblem,
+    OutageProblem,
     PassageProblem,
     SpellProblem,
     StationaryProblem,
@@ -38,6 +40,7 @@ from jfluid.solve.setup import (
     classes,
     faint_noise,
     grid,
+    outage,
     recurrence,
     shifts,
     stationary,
@@ -315,6 +318,7 @@ SHIFTS = Solver(
     serves={
         TransientProblem: Service(shifts.build, _CONTENT),
         StationaryProblem: Service(shifts.build, _LONG_RUN | _CONTENT),
+        CycleSpellProblem: Service(shifts.build_spells, _LAW | {"spell_rate"}),
     },
     handles={BUFFER, LEVEL, VARYING, SCHEDULE, features.PHASES},
     needs={SCHEDULE},
@@ -332,8 +336,9 @@ GRID = Solver(
         TransientProblem: Service(grid.build_content, _CONTENT),
         PassageProblem: Service(grid.build_passage, _PASSAGE),
         StationaryProblem: Service(grid.build_content, _LONG_RUN | _CONTENT),
+        CycleSpellProblem: Service(grid.build_spells, _LAW | {"spell_rate"}),
     },
-    handles={BUFFER, LEVEL, VARYING, SCHEDULE, features.PHASES, features.INITIAL_LAW},
+    handles={BUFFER, LEVEL, VARYING, AVOIDED, SCHEDULE, features.PHASES, features.INITIAL_LAW},
     needs={SCHEDULE, features.INITIAL_LAW},
     declines=grid.declines,
     sizes=grid.sizes,
@@ -341,6 +346,17 @@ GRID = Solver(
     cost=grid.cost,
     work=Work.ON_A_GRID,
     advice=_GRID_ADVICE,
+)
+ALL_PHASES = Solver(
+    name="the grid of levels, from each phase",
+    serves={OutageProblem: Service(outage.build, {"outage", "least_buffer"})},
+    handles={BUFFER, LEVEL, VARYING, SCHEDULE},
+    sizes=outage.sizes,
+    unit="cells",
+    cost=outage.cost,
+    work=Work.ON_A_GRID,
+    advice="The chance jumps at the sizes that a slow chain drains with no jump of its own, and a "
+    "grid places a jump only roughly.",
 )
 
 CATALOGUE = tuple(row for row in list(globals().values()) if isinstance(row, Solver))

@@ -1,7 +1,8 @@
 """The one loop that runs a plan: ask, compare with the tolerance, and go on where that missed."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -274,6 +275,14 @@ class Run(Record):
             if_unbounded = constant(solution.scale())
         xp = backend(top, if_unbounded)
         return xp.where(top < np.inf, xp.where(top > 0, top, 1.0), if_unbounded)
+
+    def for_like_problem(self, problem: Problem, adapt: Callable[[Any], Solution]) -> "Run":
+        """A run with the same plan, whose solutions so far are adapted from these."""
+        ready = tuple(built and adapt(built) for built in self.ready)
+        later = Memo({key: (job, adapt(built)) for key, (job, built) in self.built_later.items()})
+        return dataclasses.replace(
+            self, problem=problem, ready=ready, built_later=later, by_quantity=Memo()
+        )
 
     def for_search(self, tolerance: Tolerance, min_probability: float = 0.0) -> "Run":
         """The same problem, to be asked again and again, at this tolerance."""

@@ -11,6 +11,7 @@ from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.methods.core.problem import Problem
 from jfluid.models import envelope
 from jfluid.models.system import End
+from jfluid.models.timeline import Rates
 
 Atoms = Float[AnyArray, "times atoms"]
 
@@ -88,7 +89,9 @@ class PassageProblem(Problem):
     has_start = True
 
     def support(self) -> tuple[ByTime, ByTime]:
-        if self.needs_grid:
+        if self.initial_law is not None:
+            earliest: Number = np.zeros(())
+        elif self.needs_grid:
             arrival = envelope.arrival(self.timeline, self.system.buffer, self.level, self.goal)
             earliest = on_host(arrival[0])
         else:
@@ -98,6 +101,14 @@ class PassageProblem(Problem):
     def atoms(self) -> Atoms:
         """The arrivals of the paths on which the chain does not jump."""
         return ends_of_support(self) if self.needs_grid else self.start.arrivals(self.goal)[None]
+
+
+class OutageProblem(PassageProblem):
+    """Whether a full buffer is empty by the one time t, from a uniformly random phase."""
+
+    name = "outage"
+
+    target: Number = dataclasses.field(kw_only=True)  # for that chance, if the buffer is sought
 
 
 class DelayProblem(Problem):
@@ -133,3 +144,24 @@ class SpellProblem(Problem):
 
     def atoms(self) -> Atoms:
         return ends_of_support(self)
+
+
+class CycleSpellProblem(StationaryProblem):
+    """The same under a schedule that repeats, where it follows from the law of the content."""
+
+    name = "episodes"
+    noun = "length of a spell"
+
+    end: End = static(kw_only=True)
+    is_amount: bool = static(default=False, kw_only=True)
+
+    def support(self) -> tuple[ByTime, ByTime]:
+        return np.zeros(1), np.full(1, np.inf)
+
+    def clock(self) -> Rates:
+        """The rate at which the quantity grows during a spell, with what `max_rate` turns away."""
+        net = self.system.without_limit().timeline().net()
+        if not self.is_amount:
+            return np.ones(net.shape)
+        excess = net if self.end == "full" else -net
+        return backend(excess).where(constant(excess) > 0, excess, 0.0)

@@ -146,6 +146,18 @@ class Solution(Record):
         """P(X = ∞)."""
         raise self._lacks("never")
 
+    def outage(self) -> Estimate:
+        """P(X <= the problem's t)."""
+        raise self._lacks("outage")
+
+    def least_buffer(self) -> Estimate:
+        """The least buffer for which that chance meets the problem's target."""
+        raise self._lacks("least_buffer")
+
+    def spell_rate(self) -> Estimate:
+        """The number of spells that begin in a unit of time."""
+        raise self._lacks("spell_rate")
+
     def _lacks(self, quantity: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} does not give {quantity}.")
 

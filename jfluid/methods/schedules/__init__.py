@@ -16,5 +16,9 @@
 | `tails.py`      | One tail of the content, on one grid                               |
 | `reading.py`    | A value and its error, from two grids                              |
 | `content.py`    | The law of the content                                             |
-| `passage.py`    | The law of a first passage                                         |
+| `absorbing.py`  | A first passage, on one grid                                       |
+| `passage.py`    | Its law                                                            |
+| `outage.py`     | Its chance from a random phase                                     |
+| `spells.py`     | The spells at an end of the buffer                                 |
+| `spell_laws.py` | The transform of their lengths and amounts                         |
 """

@@ -1,8 +1,8 @@
 """The equation of the tail, on cells of polynomials (discontinuous Galerkin, with upwind fluxes).
 
 G(x, t) = P(Q_t > x, state) solves ∂G/∂t + ∂G/∂x R = G Q, which is (1) of Sericola (1998). A filling
-state enters at the bottom with the chain's own probability. A draining one enters at the top with
-0, or with what was absorbed there.
+state enters at the bottom with the chain's own probability, less what was absorbed there. A
+draining one enters at the top with 0, or with what was absorbed there.
 
 In each cell, G is a polynomial Σ_a u_a p_a(y), for y from 0 to 1. Multiply the equation by p_a, and
 integrate by parts. For a state that rises at a speed of one cell, that gives
@@ -72,6 +72,7 @@ class GridState(NamedTuple):
     chain: ByState  # its distribution
     cells: Cells
     absorbed: ByState | None = None  # None if the top reflects
+    at_floor: ByState | None = None  # the tail just above a floor that absorbs too
 
 
 class Stencil(NamedTuple):
@@ -122,6 +123,12 @@ def absorbed_at_top(up: Bool[Array, " states"], state: GridState) -> Float[Array
     """For a top that absorbs: the probability that it has, in each state."""
     assert state.absorbed is not None
     return jnp.where(up, state.cells[:, :, -1] @ AT_TOP, state.absorbed)
+
+
+def tail_at_floor(up: Bool[Array, " states"], state: GridState) -> Float[Array, " states"]:
+    """For a floor that absorbs: the probability that it has not, in each state."""
+    assert state.at_floor is not None
+    return jnp.where(up, state.at_floor, state.cells[:, :, 0] @ AT_BOTTOM)
 
 
 class GaussNodes(NamedTuple):

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.arrays import AnyArray, Number
+from jfluid.jaxtools.arrays import AnyArray, Flags, Number
 from jfluid.jaxtools.branching import compute_if, unless_ruled_out
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import jnp, lax
@@ -28,7 +29,8 @@ from jfluid.methods.schedules.cells import GridState
 from jfluid.methods.schedules.marching import Discretization
 from jfluid.methods.schedules.mesh import Outline
 from jfluid.methods.schedules.reading import TwoGrids
-from jfluid.methods.schedules.tails import Frame, GridInputs, When
+from jfluid.methods.schedules.tails import Frame, GridInputs, TailOnGrid, When
+from jfluid.models.system import End
 
 # A grid ends where the tail is below e^−depth. The bound on the tail leaves out some constants.
 _SPARE_DEPTH = 7.0
@@ -40,6 +42,15 @@ _LOWER = -1.0
 
 Support = Float[AnyArray, "2 times"]
 """The least and the most that the content can be."""
+
+
+class NextToEnd(NamedTuple):
+    """The tail whose top is one end of the buffer, and its state at the start of the cycle."""
+
+    grids: TwoGrids
+    fine: tuple[Discretization, GridState]
+    coarse: tuple[Discretization, GridState]
+    is_certain: Flags  # the content is never at that end, or always
 
 
 class OnGrid(Solution):
@@ -97,6 +108,19 @@ class OnGrid(Solution):
         """For `jit`, which drops a tail that is not used, but would solve one again at each use."""
         with_upper = dataclasses.replace(self, upper=self._tail(_UPPER))
         return dataclasses.replace(with_upper, lower=with_upper._tail(_LOWER))
+
+    def next_to(self, end: End) -> "NextToEnd":
+        """For a law over the whole cycle."""
+        sign = _UPPER if end == "full" else _LOWER
+        grids = self._tail(sign)
+
+        def repeating(tail: TailOnGrid, cells: int) -> tuple[Discretization, GridState]:
+            scheme, state = self._start(grids.frame, sign, cells)
+            return scheme, state._replace(cells=tail.first)
+
+        never, always = _is_at_far_end(grids, self.support, self.inputs.buffer)
+        coarse = constants(repeating(grids.coarse, self.cells // 2))
+        return NextToEnd(grids, repeating(grids.fine, self.cells), coarse, never | always)
 
     def _long_run_means(self) -> tuple[Number | None, Number | None]:
         """The input rate and the capacity, if the law is an average over the cycle."""
@@ -201,6 +225,8 @@ def _moment(grids: TwoGrids, support: Support, order: int) -> Estimate:
     return exact_where(low == high, low**order, reading.moment(grids, order))
 
 
+@eager_if_concrete
+@compiled(numpy=True)
 def _is_at_far_end(grids: TwoGrids, support: Support, buffer: Number) -> tuple[Array, Array]:
     """Return whether the content is never at this tail's far end, and whether it always is."""
     slack = _SAME_LEVEL * grids.frame.width

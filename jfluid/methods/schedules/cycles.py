@@ -86,7 +86,7 @@ def _iterate(
     is_slow = pace.is_slow(grid, clock, scheme.segments) if scheme.may_be_slow else np.array(False)
 
     def factor() -> resolvent.Resolvent:
-        return resolvent.factor(grid, _averaged(scheme), _LONG_STEP * clock.period, absorbs=False)
+        return resolvent.factor(grid, _averaged(scheme), _LONG_STEP * clock.period)
 
     factors = compute_or_zeros(is_slow, factor) if scheme.may_be_slow else None
 

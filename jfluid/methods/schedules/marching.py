@@ -18,7 +18,7 @@ from jfluid.jaxtools.records import Record, static
 from jfluid.methods.schedules import shifting, stepping
 from jfluid.methods.schedules.cells import TERMS, Grid, GridState, Segment
 from jfluid.methods.schedules.stairs import Shifts
-from jfluid.methods.schedules.stepping import Operator, plus, transposed, zeros_like
+from jfluid.methods.schedules.stepping import Advanced, Operator, plus, transposed, zeros_like
 from jfluid.models.timeline import Clock
 
 T = TypeVar("T")
@@ -95,6 +95,32 @@ class _Stretch(NamedTuple):
     shifts: Shifts | None
 
 
+class _Row(NamedTuple):
+    """A segment, and two zeros that carry the derivatives of its start and its end by a phase."""
+
+    segment: Segment
+    start_moves: Number
+    end_moves: Number
+
+
+def advancing(scheme: Discretization, integrates: bool) -> Callable[..., Advanced]:
+    """`advance(grid, shifts, segment, duration, state)` for this scheme. It holds no tracer."""
+    options = {"integrates": integrates, "by_state_only": scheme.by_state_only}
+    may_be_stiff = scheme.may_be_stiff
+
+    def advance(
+        grid: Grid, shifts: Shifts | None, segment: Segment, duration: Number, state: GridState
+    ) -> Advanced:
+        if shifts is not None:
+            piece = shifting.piece_of(shifts, grid, segment, duration)
+            return shifting.advance(piece, state, **options)
+        return stepping.advance(
+            grid, segment, duration, state, may_be_stiff=may_be_stiff, **options
+        )
+
+    return advance
+
+
 def march(
     scheme: Discretization,
     state: GridState,
@@ -105,33 +131,30 @@ def march(
     """Return the state at the end, and the integral over time of a linear `tally`."""
     clock = scheme.clock
     stretch = _Stretch(clock, clock.number(begin), clock.number(end), scheme.shifts)
-    options = {"integrates": tally is not None, "by_state_only": scheme.by_state_only}
-    may_be_stiff = scheme.may_be_stiff
+    advance = advancing(scheme, integrates=tally is not None)
 
-    def piece(i: Count, stretch: _Stretch, shared: tuple, segment: Segment, carry: tuple) -> tuple:
+    def piece(i: Count, stretch: _Stretch, shared: tuple, row: _Row, carry: tuple) -> tuple:
         grid, begin, end = shared
         state, total = carry
+        segment = row.segment
         number = stretch.first + i
-        entered = jnp.where(i == 0, begin, stretch.clock.start(number))
-        left = jnp.where(number >= stretch.last, end, stretch.clock.start(number + 1))
-        if stretch.shifts is None:
-            state, integral = stepping.advance(
-                grid, segment, left - entered, state, may_be_stiff=may_be_stiff, **options
-            )
-        else:
-            steps = shifting.piece_of(stretch.shifts, grid, segment, left - entered)
-            state, integral = shifting.advance(steps, state, **options)
-        return state, plus(total, 1, tally(segment, integral)) if tally else None
+        entered = jnp.where(i == 0, begin, stretch.clock.start(number) + row.start_moves)
+        left = jnp.where(
+            number >= stretch.last, end, stretch.clock.start(number + 1) + row.end_moves
+        )
+        state, integral = advance(grid, stretch.shifts, segment, left - entered, state)
+        return state, plus(total, 1, tally(segment, integral)) if tally and integral else None
 
     no_total = zeros_like(tally(scheme.segment(stretch.first), state)) if tally else None
+    moves = clock.starts - lax.stop_gradient(clock.starts)
     return repeat_step(
         piece,
         count=stretch.last - stretch.first + 1,
         state=(state, no_total),
         checkpoints=int(np.clip(math.sqrt(2 * clock.rows), 32, 128)),
-        fixed=stretch,
+        fixed=lax.stop_gradient(stretch),
         shared=(scheme.grid, begin, end),
-        table=scheme.segments,
+        table=_Row(scheme.segments, moves[:-1], moves[1:]),
         row_of=lambda i, stretch: stretch.clock.row(stretch.first + i),
         by_state_only=scheme.by_state_only,
         # The two states of a passage are a batch that shares its factors, so it stays whole.

@@ -52,11 +52,15 @@ def motion_of(grid: Grid, segment: Segment, h: Number) -> Motion:
 def change(up: Rising, motion: Motion, state: GridState) -> GridState:
     """h L u, where h is the motion's length of time."""
     top = 0 * state.chain if state.absorbed is None else state.absorbed
-    of_cells = _with_own_transpose(up, motion, _Operands(state.cells, state.chain, top))
+    bottom = state.chain if state.at_floor is None else state.at_floor
+    of_cells = _with_own_transpose(up, motion, _Operands(state.cells, bottom, top))
     of_absorbed = None
     if state.absorbed is not None:  # that of a rising state is in its top cell
         of_absorbed = jnp.where(up, 0, _after_jumps(motion.jumps, cells.absorbed_at_top(up, state)))
-    return GridState(_after_jumps(motion.jumps, state.chain), of_cells, of_absorbed)
+    of_floor = None
+    if state.at_floor is not None:  # that of a draining state is in its bottom cell
+        of_floor = jnp.where(up, _after_jumps(motion.jumps, cells.tail_at_floor(up, state)), 0)
+    return GridState(_after_jumps(motion.jumps, state.chain), of_cells, of_absorbed, of_floor)
 
 
 def _after_jumps(jumps: AnyArray, by_state: Float[AnyArray, "states *rest"]) -> AnyArray:

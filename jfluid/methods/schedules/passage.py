@@ -1,15 +1,7 @@
-"""First passages under a schedule: the cells of `cells.py`, below a top that absorbs.
-
-The queue is turned upside down if the goal lies below. The cells are not tilted, since a constant
-must stay exactly constant, or what was absorbed would leak.
-
-Two states are run side by side. One has the paths that are above a level or absorbed, and gives
-P(T <= t). The other has all the other paths, and gives P(T > t). Whichever is smaller has its
-digits.
-"""
+"""The law of a first passage under a schedule, or from a law, on two grids of `absorbing.py`."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import AnyArray, ByState, ByTime, Flags, Number, absolute
+from jfluid.jaxtools.branching import select_tree
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.records import Record, static
 from jfluid.jaxtools.tracing import Memo, backend, constant, constants, eager_if_concrete, on_host
-from jfluid.methods.core.problem import Job, Problem
+from jfluid.methods.core.problem import InitialLaw, Job, Problem
 from jfluid.methods.core.solution import Estimate, Points, Solution, exact_where
-from jfluid.methods.schedules import cells, marching, mesh, motion, settling
+from jfluid.methods.schedules import absorbing, cells, mesh, settling
+from jfluid.methods.schedules.absorbing import Band, PassageLawAt
 from jfluid.methods.schedules.cells import GridState, Segment
 from jfluid.methods.schedules.content import depth_of
 from jfluid.methods.schedules.marching import Discretization
@@ -32,10 +26,10 @@ from jfluid.methods.schedules.settling import Settled
 from jfluid.models import envelope
 from jfluid.models.timeline import Timeline
 
-_MOST_EVENTS = 1e12  # jumps or crossings in one segment, beyond which rounding hides the absorption
 _PROBES = 2.0 ** np.arange(-7, 57)  # times, in units of the earliest arrival
 _NEGLIGIBLE = 1e-9  # a chance of still waiting
 _NODES_PER_CELL = 8  # of a moment's integral
+_JUST_BELOW = 1 - 1e-9
 
 _CurveName = Literal["cdf", "sf", "pdf"]
 
@@ -44,8 +38,9 @@ class _PassageInputs(Record):
     timeline: Timeline
     buffer: Number
     distribution: ByState
-    level: Number
+    level: Number  # for a start from a law, the farthest from the goal
     goal: Number
+    avoided: Number | None
     depth: float = static()  # a tail of e^−depth is negligible
 
 
@@ -53,7 +48,8 @@ class PassageOnGrid(Solution):
     """The law of a first passage time T. Its points are times."""
 
     inputs: _PassageInputs
-    earliest: Number
+    initial_law: InitialLaw | None
+    earliest: Number  # arrival from the level
     is_certain: Flags  # the goal is reached sooner or later
     cells: int = static()
     rtol: float = static()
@@ -100,129 +96,134 @@ class PassageOnGrid(Solution):
 
     def _at(self, function: _CurveName, t: ByTime) -> Estimate:
         inputs = self.inputs
-        fine_start = _discretize(inputs, t, self.cells)
-        coarse_start = _discretize(inputs, t, self.cells // 2)
+        fine_start = self._start(t, self.cells)
+        coarse_start = self._start(t, self.cells // 2)
         times = _with_nearby_times(coarse_start[0], t)
         scheme, states = constants(coarse_start)  # the coarse grid serves only for the error
         settled = settling.ALL_CYCLES
         if inputs.timeline.repeats:
             arriving = jax.tree.map(lambda a: on_host(a)[0], states)
             settled = settling.settle(scheme, arriving, times, self.rtol)
-        coarse = _law_at(scheme, states, constant(times), settled.sooner())
-        fine = _law_at(*fine_start, times, settled)
+        coarse = absorbing.law_at(scheme, states, constant(times), settled.sooner())
+        fine = absorbing.law_at(*fine_start, times, settled)
         estimate = _with_errors(scheme, t, fine, coarse, settled)[function]
-        return _with_certain_times(estimate, inputs, self.earliest, t, function)
+        if self.initial_law is None:
+            return _with_certain_times(estimate, inputs, self.earliest, t, function)
+        estimate = _from_those_at_goal(estimate, fine_start[1], coarse_start[1], t, function)
+        return _with_certain_times(estimate, inputs, np.zeros(()), t, function)
+
+    def _start(self, t: ByTime, count: int) -> tuple[Discretization, GridState]:
+        scheme, states, contents = _discretize(self.inputs, t, count)
+        if self.initial_law is None:
+            return scheme, states
+        # The tail at the last point has the paths that are full, or those that are not empty.
+        next_to_goal = on_host(self.inputs.goal) * _JUST_BELOW
+        points = backend(contents, next_to_goal).append(on_host(contents).ravel(), next_to_goal)
+        tail, error = map(on_host, self.initial_law.joint_sf(points))
+        # The coarse grid starts from a law that is off by its error, which then shows.
+        return scheme, _states_from_tail(self.inputs, scheme, tail + error * (count < self.cells))
 
 
 def solve(problem: Problem, job: Job) -> PassageOnGrid:
     """The law of the time to reach the problem's goal, on a grid of `job.size` cells."""
     timeline = problem.timeline
     buffer = problem.system.buffer
-    level = problem.level
     goal = problem.goal
-    inputs = _PassageInputs(timeline, buffer, problem.distribution(), level, goal, depth_of(job))
+    depth = depth_of(job)
+    law = problem.initial_law
+    level = problem.level if law is None else _farthest_start(law, goal, depth)
+    avoided = problem.avoided
+    inputs = _PassageInputs(timeline, buffer, problem.distribution(), level, goal, avoided, depth)
 
     earliest, stays_in_reach = map(constant, envelope.arrival(timeline, buffer, level, goal))
     distribution, (arriving, leaving) = constants(timeline.long_run(remedy=None))
     is_unstable = (constant(buffer) == np.inf) & (arriving > leaving)
-    may_escape = is_unstable & (constant(goal) < constant(level))
+    may_escape = (is_unstable & (constant(goal) < constant(level))) | (avoided is not None)
     is_certain = stays_in_reach & ~may_escape & (distribution > 1e-200).all()
-    return PassageOnGrid(inputs, earliest, is_certain, job.size, job.tolerance.rtol)
+    return PassageOnGrid(inputs, law, earliest, is_certain, job.size, job.tolerance.rtol)
+
+
+def _farthest_start(law: InitialLaw, goal: Number, depth: float) -> Number:
+    """The content that is farthest from the goal, but for a negligible chance."""
+    levels, log_tail = law.outline()
+    xp = backend(levels, log_tail, goal)
+    highest = xp.where(log_tail > -depth, levels, 0).max()
+    return constant(xp.where(constant(goal) > 0, 0.0, highest))
+
+
+def _band(inputs: _PassageInputs, horizon: Number) -> Band:
+    """It ends at the level to avoid, at an end of the buffer, or as far as the content gets."""
+    layer = absorbing.layer_of(inputs.timeline, horizon)
+    is_up = inputs.goal > inputs.level
+    origin = inputs.avoided
+    has_floor = jnp.array(True)
+    if origin is None:
+        highest = _highest(lax.stop_gradient(inputs), horizon, layer)
+        reaches_top = inputs.buffer <= highest
+        origin = jnp.where(is_up, 0, jnp.where(reaches_top, inputs.buffer, highest))
+        has_floor = jnp.asarray(is_up | reaches_top)
+    sign = jnp.where(is_up, 1.0, -1.0)
+    width = sign * (inputs.goal - origin)
+    return Band(sign, origin, jnp.where(width > 0, width, layer), has_floor, layer)
+
+
+def _highest(inputs: _PassageInputs, horizon: Number, layer: Array) -> Number:
+    """A path on its way down either never gets above this level, or never comes back from there."""
+    timeline = inputs.timeline
+
+    def reach(sign: Array, horizon: Array) -> Array:
+        """How far the content gets in this direction, but for a negligible chance."""
+        moving = Segment(timeline.generators, sign * timeline.net())
+        from_zero = mesh.Outline(jnp.zeros(1), jnp.zeros(1))
+        no_limit = jnp.array(np.inf)
+        return mesh.coverage_of(
+            moving, timeline.clock(), horizon, layer, from_zero, no_limit, inputs.depth
+        ).width
+
+    reaches = jax.vmap(reach)(jnp.array([1.0, -1.0]), jnp.array([horizon, np.inf]))
+    return inputs.level + lax.stop_gradient(reaches.min())
 
 
 @eager_if_concrete
 @compiled(static=["count"])
-def _discretize(inputs: _PassageInputs, t: ByTime, count: int) -> tuple[Discretization, GridState]:
-    """Return a grid of so many cells, and the two starts of this module's header, stacked."""
-    timeline = inputs.timeline
-    clock = timeline.clock()
-    fixed = lax.stop_gradient(inputs)
-    segments = Segment(fixed.timeline.generators, fixed.timeline.net())
-    horizon = lax.stop_gradient(t).max()
-    shortest_time = clock.period if clock.repeats else jnp.maximum(horizon, 1e-300)
-    layer = mesh.layer_of(segments, fixed.timeline.durations, shortest_time)
-
-    def reach(sign: Array, horizon: Array) -> Array:
-        """How far the content gets in this direction, but for a negligible chance."""
-        moving = segments._replace(net=sign * segments.net)
-        from_zero = mesh.Outline(jnp.zeros(1), jnp.zeros(1))
-        no_limit = jnp.array(np.inf)
-        return mesh.coverage_of(
-            moving, clock, horizon, layer, from_zero, no_limit, inputs.depth
-        ).width
-
-    # A path on its way down either never gets further up than this, or never comes back from there.
-    reaches = jax.vmap(reach)(jnp.array([1.0, -1.0]), jnp.array([horizon, np.inf]))
-    highest = fixed.level + lax.stop_gradient(reaches.min())
-    reaches_top = inputs.buffer <= highest
-
-    is_up = inputs.goal > inputs.level
-    sign = jnp.where(is_up, 1.0, -1.0)
-    origin = jnp.where(is_up, 0, jnp.where(reaches_top, inputs.buffer, highest))
-    width = sign * (inputs.goal - origin)
-    width = jnp.where(width > 0, width, layer)
-    untilted = mesh.Coverage(lax.stop_gradient(width), jnp.array(False), layer, *jnp.zeros((2, 1)))
-    grid = mesh.grid_of(untilted, width, is_up | reaches_top, count)
-
+def _discretize(
+    inputs: _PassageInputs, t: ByTime, count: int
+) -> tuple[Discretization, GridState, Float[AnyArray, "nodes cells"]]:
+    """Return a grid of so many cells, the start from the level, and the content at the nodes."""
+    band = _band(inputs, lax.stop_gradient(t).max())
+    grid = band.grid(count)
     chain = inputs.distribution
-    above = cells.projected(grid, chain[:, None, None], sign * (inputs.level - origin))
-    everything = cells.projected(grid, chain[:, None, None], 2 * width)
-    arriving = GridState(chain, above, absorbed=0 * chain)
-    waiting = GridState(0 * chain, everything - above, absorbed=chain)
-    scheme = Discretization(grid, clock, Segment(timeline.generators, sign * timeline.net()))
-    return scheme, jax.tree.map(lambda a, b: jnp.stack([a, b]), arriving, waiting)
-
-
-def _latest_time(scheme: Discretization) -> Number | float:
-    """The last time that can be solved for, if the last segment holds for ever."""
-    if scheme.clock.repeats:
-        return np.inf
-    generators, net = lax.stop_gradient(scheme.segments)
-    crossing_rate = jnp.abs(net[-1]).max() / lax.stop_gradient(scheme.grid.edges[-1])
-    return scheme.clock.starts[-1] + _MOST_EVENTS / (crossing_rate - generators[-1].min() + 1e-200)
-
-
-class _PassageLawAt(NamedTuple):
-    cdf: ByTime
-    sf: ByTime
-    pdf: ByTime
+    above = cells.projected(grid, chain[:, None, None], band.sign * (inputs.level - band.origin))
+    states = absorbing.both_states(grid, chain, above, 0 * chain, inputs.avoided is not None)
+    contents = band.origin + band.sign * cells.nodes(grid).levels
+    return band.scheme(grid, inputs.timeline), states, contents
 
 
 @eager_if_concrete
-@compiled(seconds=marching.seconds)
-def _law_at(
-    scheme: Discretization, states: GridState, t: ByTime, settled: Settled
-) -> _PassageLawAt:
-    """The law on one grid. Once it has settled, each cycle absorbs one share of what is left."""
-    clock = scheme.clock
+@compiled
+def _states_from_tail(
+    inputs: _PassageInputs, scheme: Discretization, tail: Float[AnyArray, "points states"]
+) -> GridState:
+    """The start from a law that has this tail at the grid's nodes, and then next to the goal."""
+    chain = inputs.distribution
+    nearer_to_goal = jnp.where(inputs.goal > 0, tail, chain - tail)
+    at_nodes = nearer_to_goal[:-1].T.reshape(len(chain), len(cells.NODES), -1)
+    above = cells.projected(scheme.grid, at_nodes)
+    return absorbing.both_states(scheme.grid, chain, above, nearer_to_goal[-1])
 
-    def look(segment: Segment, state: GridState) -> tuple[Array, Array]:
-        """The mass at the top, and its rate of change."""
-        unit_motion = motion.motion_of(scheme.grid, segment, jnp.ones(()))
-        change = motion.change(segment.up, unit_motion, state)
-        mass = cells.absorbed_at_top(segment.up, state).sum()
-        return mass, cells.absorbed_at_top(segment.up, change).sum()
 
-    # Two more times come first: the start and the end of the cycle that stands for the later ones.
-    t, skipped = settling.folded(clock, jnp.minimum(t, _latest_time(scheme)), settled)
-    before = jnp.where(settled.cycles < np.inf, settled.cycles, 0)
-    cycle_ends = (clock.starts[clock.lead] + (before + np.arange(2)) * clock.period) * skipped.any()
-    times = jnp.append(cycle_ends, t)
-    masses, slopes = jax.vmap(lambda state: marching.observed(scheme, state, times, look))(states)
-
-    is_early = masses[0] < 0.5
-    cdf = jnp.where(is_early, masses[0], 1 - masses[1])
-    sf = jnp.where(is_early, 1 - masses[0], masses[1])
-    pdf = jnp.where(is_early, slopes[0], -slopes[1])
-
-    absorbed_in_cycle = jnp.where(is_early[0], cdf[1] - cdf[0], sf[0] - sf[1])
-    share = jnp.clip(absorbed_in_cycle / jnp.maximum(sf[0], 1e-300), 0, 1 - 1e-16)
-    log_left = skipped * jnp.log1p(-share)  # of the paths, after the cycles that were skipped
-    return _PassageLawAt(
-        cdf=cdf[2:] - sf[2:] * jnp.expm1(log_left),
-        sf=sf[2:] * jnp.exp(log_left),
-        pdf=pdf[2:] * jnp.exp(log_left),
-    )
+@compiled(static=["function"])
+def _from_those_at_goal(
+    estimate: Estimate, fine: GridState, coarse: GridState, t: ByTime, function: _CurveName
+) -> Estimate:
+    """At time 0 the law itself gives the answer, to more digits than the cells do."""
+    if function == "pdf":
+        return estimate
+    assert fine.absorbed is not None and coarse.absorbed is not None
+    which = int(function == "sf")
+    value = fine.absorbed[which].sum()
+    error = lax.stop_gradient(jnp.abs(value - coarse.absorbed[which].sum()))
+    return select_tree(t == 0, Estimate(value, error), estimate)
 
 
 @eager_if_concrete
@@ -237,11 +238,11 @@ def _with_nearby_times(scheme: Discretization, t: ByTime) -> Float[Array, " 3*ti
 @eager_if_concrete
 @compiled
 def _with_errors(
-    scheme: Discretization, t: ByTime, fine: _PassageLawAt, coarse: _PassageLawAt, settled: Settled
+    scheme: Discretization, t: ByTime, fine: PassageLawAt, coarse: PassageLawAt, settled: Settled
 ) -> dict[str, Estimate]:
     """Each function at the times t. Past what could be solved, all that still waits is in doubt."""
     _, skipped = settling.folded(scheme.clock, t, settled)
-    is_unsolved = ((skipped > 0) & ~settled.is_found) | (t > _latest_time(scheme))
+    is_unsolved = ((skipped > 0) & ~settled.is_found) | (t > absorbing.latest_time(scheme))
     unsolved = is_unsolved * jnp.abs(fine.sf[: len(t)])
 
     def estimate(on_fine: ByTime, on_coarse: ByTime) -> Estimate:
@@ -266,9 +267,9 @@ def _with_certain_times(
 @eager_if_concrete
 @compiled
 def _probe_times(inputs: _PassageInputs, earliest: Number) -> ByTime:
-    scheme, _ = _discretize(inputs, inputs.timeline.durations.sum()[None], 2)
+    scheme, *_ = _discretize(inputs, inputs.timeline.durations.sum()[None], 2)
     unit = jnp.where((earliest > 0) & (earliest < np.inf), earliest, scheme.clock.period)
-    return lax.stop_gradient(jnp.minimum(unit * _PROBES, _latest_time(scheme) / 1e3))
+    return lax.stop_gradient(jnp.minimum(unit * _PROBES, absorbing.latest_time(scheme) / 1e3))
 
 
 @compiled

@@ -62,7 +62,7 @@ def tail(grids: TwoGrids, x: Points, by_state: bool = False) -> Estimate:
     is_beyond = (height > frame.width)[..., None]
     value = jnp.where(is_before, whole, jnp.where(is_beyond, 0, value))
     difference = jnp.where(is_before, whole_difference, jnp.where(is_beyond, 0, difference))
-    return _with_error(grids, value, difference)
+    return with_error(grids, value, difference)
 
 
 def density(grids: TwoGrids, x: Points) -> Estimate:
@@ -74,7 +74,7 @@ def density(grids: TwoGrids, x: Points) -> Estimate:
     difference = difference + from_atoms.sum(2, keepdims=True)
     is_inside = (height >= 0) & (height <= frame.width)
     value = jnp.where(is_inside, value[..., 0], 0)
-    return _with_error(grids, value, jnp.where(is_inside, difference[..., 0], 0), 1 / frame.width)
+    return with_error(grids, value, jnp.where(is_inside, difference[..., 0], 0), 1 / frame.width)
 
 
 def moment(grids: TwoGrids, order: int) -> Estimate:
@@ -187,10 +187,10 @@ def _for_each_time(
     grids: TwoGrids, read: Callable[[TailOnGrid], Array], unit: Array | float = 1.0
 ) -> Estimate:
     value = read(grids.fine)
-    return _with_error(grids, value, jnp.abs(value - read(grids.coarse)), unit)
+    return with_error(grids, value, jnp.abs(value - read(grids.coarse)), unit)
 
 
-def _with_error(
+def with_error(
     grids: TwoGrids, value: Array, difference: Array, unit: Array | float = 1.0
 ) -> Estimate:
     """Add the errors that both grids share. `unit` is the size of what is no probability."""

@@ -23,7 +23,7 @@ ByCell = Float[Array, "cells terms*states"]
 
 
 class Resolvent(NamedTuple):
-    """The factors of I − hL. All but `chain` and `absorbing` act on column vectors."""
+    """The factors of I − hL. All but `chain`, `top` and `floor` act on column vectors."""
 
     up: Bool[Array, " states"]
     exit: Float[Array, "states terms"]
@@ -31,10 +31,26 @@ class Resolvent(NamedTuple):
     local: Float[Array, "cells terms*states terms*states"]  # from f to u, if nothing enters
     response: Float[Array, "cells terms*states states"]  # from what enters the cell to u
     flows: counterflow.Factors
-    absorbing: Float[Array, "states states"]  # as `chain`, for the absorbed mass that drains
+    top: Float[Array, "states states"]  # as `chain`, for the states that leave a top that absorbs
+    floor: Float[Array, "states states"]
 
 
-def factor(grid: Grid, segment: Segment, h: Float[Array, ""], absorbs: bool) -> Resolvent:
+class _End(NamedTuple):
+    among_leaving: Float[Array, "states states"]  # (I − hQ)⁻¹ on the states that move away from it
+    returning: Float[Array, "states states"]  # from what arrives, what enters the grid there
+
+
+def _end(jumps: Array, arrives: Bool[Array, " states"], absorbs: bool) -> _End:
+    """`jumps` is hQ."""
+    if not absorbs:
+        return _End(jnp.zeros_like(jumps), jnp.zeros_like(jumps))
+    from_leaving = jnp.where(arrives[:, None], 0, jumps)
+    among_leaving = mmatrix.inverse(from_leaving * ~arrives, 1 + from_leaving @ arrives)
+    return _End(among_leaving, product(jumps * (arrives[:, None] & ~arrives), among_leaving).T)
+
+
+def factor(grid: Grid, segment: Segment, h: Float[Array, ""], absorbing_ends: int = 0) -> Resolvent:
+    """If only one end absorbs, it is the top."""
     generator, net = segment
     stencil = cells.stencil(segment.up)
     up = stencil.up
@@ -58,17 +74,13 @@ def factor(grid: Grid, segment: Segment, h: Float[Array, ""], absorbs: bool) -> 
 
     local, response, crossing = jax.vmap(one_cell)(jnp.diff(grid.edges), jnp.diff(grid.tilt))
 
-    absorbing = jnp.zeros((states, states))
-    returning = jnp.zeros((states, states))  # from what leaves the top, what enters there
-    if absorbs:
-        from_draining = h * jnp.where(up[:, None], 0, generator)
-        absorbing = mmatrix.inverse(from_draining * ~up, 1 + from_draining @ up)
-        returning = product(h * generator * (up[:, None] & ~up), absorbing).T
-
-    at_bottom = jnp.zeros((1, states, states))
-    flows = counterflow.factor(up, jnp.concatenate([at_bottom, crossing, returning[None]]))
+    top = _end(h * generator, up, absorbs=absorbing_ends >= 1)
+    floor = _end(h * generator, ~up, absorbs=absorbing_ends == 2)
+    with_ends = jnp.concatenate([floor.returning[None], crossing, top.returning[None]])
+    flows = counterflow.factor(up, with_ends)
     chain = mmatrix.inverse(h * generator, jnp.ones(states))
-    return Resolvent(up, stencil.exit, chain, local, response, flows, absorbing)
+    ends = top.among_leaving, floor.among_leaving
+    return Resolvent(up, stencil.exit, chain, local, response, flows, *ends)
 
 
 def solve(factors: Resolvent, f: GridState) -> GridState:
@@ -81,11 +93,13 @@ def solve(factors: Resolvent, f: GridState) -> GridState:
         return by_cell.reshape(count, TERMS, states).T[:, ::-1]
 
     chain = f.chain @ factors.chain
-    top = jnp.zeros(states) if f.absorbed is None else f.absorbed @ factors.absorbing
+    top = jnp.zeros(states) if f.absorbed is None else f.absorbed @ factors.top
+    bottom = chain if f.at_floor is None else f.at_floor @ factors.floor
     alone = times(factors.local, f.cells[:, ::-1].T.reshape(count, -1))
 
     leaving = contract(factors.exit.T[::-1], alone.reshape(count, TERMS, states).swapaxes(0, 1))
-    leaving = counterflow.solve(factors.flows, jnp.vstack([chain, leaving, top]))
+    leaving = counterflow.solve(factors.flows, jnp.vstack([bottom, leaving, top]))
     inflow = jnp.where(factors.up, leaving[:-2], leaving[2:])
     u = as_cells(alone + times(factors.response, inflow))
-    return GridState(chain, u, None if f.absorbed is None else leaving[-1])
+    absorbed = None if f.absorbed is None else leaving[-1]
+    return GridState(chain, u, absorbed, None if f.at_floor is None else leaving[0])

@@ -128,7 +128,7 @@ def advance(
 ) -> Advanced:
     """Go through one piece of time. `backward` applies the transpose."""
     count = len(grid.edges) - 1
-    absorbs = state.absorbed is not None
+    absorbing_ends = (state.absorbed is not None) + (state.at_floor is not None)
     needed = jnp.maximum(jnp.ceil(jnp.nan_to_num(pace.explicit_steps(grid, segment, duration))), 1)
     is_stiff = needed > pace.MOST_EXPLICIT_STEPS * count if may_be_stiff else np.array(False)
     steps = jnp.where(is_stiff, math.ceil(IMPLICIT_STEPS * count), needed)
@@ -140,7 +140,7 @@ def advance(
 
     def implicitly() -> Advanced:
         factors = resolvent.factor(
-            *lax.stop_gradient((grid, segment, jnp.asarray(_GAMMA * h))), absorbs
+            *lax.stop_gradient((grid, segment, jnp.asarray(_GAMMA * h))), absorbing_ends
         )
         step = functools.partial(_implicit_step, backward)
         return repeat(step, is_stiff * steps, fixed=factors, shared=motion_of(grid, segment, h))
@@ -153,6 +153,9 @@ def advance(
         end = select_tree(is_stiff, compute_or_zeros(is_stiff, implicitly), end)
 
     state = end.state
-    if absorbs:  # the next segment may have other states that rise
+    # The next segment may have other states that rise.
+    if state.absorbed is not None:
         state = state._replace(absorbed=cells.absorbed_at_top(segment.up, state))
+    if state.at_floor is not None:
+        state = state._replace(at_floor=cells.tail_at_floor(segment.up, state))
     return Advanced(state, jax.tree.map(lambda a: h * a, end.integral))

@@ -6,9 +6,14 @@ import numpy as np
 
 from jfluid.jaxtools.tracing import constant, is_abstract, is_traced, surely
 from jfluid.methods.core.problem import Job
-from jfluid.methods.core.questions import PassageProblem, StationaryProblem, TransientProblem
-from jfluid.methods.core.solution import Solution
-from jfluid.methods.schedules import content, cycles, pace, passage, settling, stepping
+from jfluid.methods.core.questions import (
+    CycleSpellProblem,
+    PassageProblem,
+    StationaryProblem,
+    TransientProblem,
+)
+from jfluid.methods.core.solution import SIX_DIGITS, Solution
+from jfluid.methods.schedules import content, cycles, pace, passage, settling, spells, stepping
 from jfluid.methods.schedules.cells import TERMS
 from jfluid.solve.facts import Facts
 from jfluid.solve.solver import Cost
@@ -23,6 +28,10 @@ _QUICK_SECONDS = 5.0
 _MOST_SECONDS = 30.0  # by estimate, for the finest grid at three digits
 _TRACED_WORK = 2**20  # segments × states × cells², for which a law takes about half a second
 _DIGITS = np.array([2.5, 3.5, 5.5])  # past each, a traced grid doubles
+
+# The pieces into which the law of a spell cuts the cycle.
+_PIECES_PER_CELL = 2
+_CELLS_PER_PIECE_OF_SHIFTS = 4
 
 _TYPICAL_ITERATIONS = 12  # cycles, until a law repeats
 _SEGMENTS_TO_FORGET = 100  # a longer cycle forgets its start in fewer iterations
@@ -104,8 +113,8 @@ def _passes_to_repeat(facts: Facts) -> float:
 
 def _last_time(facts: Facts) -> float:
     """For a problem with a start."""
-    if isinstance(facts.problem, PassageProblem):
-        return float(facts.problem.timeline.durations.sum()) * _passes_to_repeat(facts)
+    if type(facts.problem) is PassageProblem:
+        return float(constant(facts.problem.timeline.durations).sum()) * _passes_to_repeat(facts)
     return float(facts.t.max())
 
 
@@ -116,7 +125,8 @@ def passes(facts: Facts) -> float:
         return _passes_to_repeat(facts)
     if not timeline.repeats:
         return 1
-    return min(_last_time(facts) / float(timeline.durations.sum()), 4 * _passes_to_repeat(facts))
+    length = float(constant(timeline.durations).sum())
+    return min(_last_time(facts) / length, 4 * _passes_to_repeat(facts))
 
 
 def _seconds(facts: Facts, cells: int) -> float:
@@ -124,7 +134,7 @@ def _seconds(facts: Facts, cells: int) -> float:
     if facts.has_abstract_cost:
         return 0.0
     timeline = facts.problem.timeline
-    durations = np.array(timeline.durations)
+    durations = np.array(constant(timeline.durations))
     if not timeline.repeats:
         durations[-1] = _last_time(facts)
 
@@ -159,6 +169,18 @@ def build_content(facts: Facts, job: Job, by_shifts: bool = False) -> Solution:
     may_settle = isinstance(problem, TransientProblem) and timeline.repeats and not is_soon
     solution = content.solve(problem, job, may_settle, by_shifts)
     return solution.with_both_tails() if is_abstract(problem) else solution
+
+
+def build_spells(facts: Facts, job: Job, by_shifts: bool = False) -> Solution:
+    """Spells may be far rarer than the smallest share of them that their law is asked for."""
+    problem = facts.problem
+    assert isinstance(problem, CycleSpellProblem)
+    of_content = job._replace(
+        tolerance=job.tolerance._replace(atol=min(job.tolerance.atol, SIX_DIGITS.atol))
+    )
+    law = content.solve(StationaryProblem(problem.system), of_content, False, by_shifts)
+    pieces = job.size // _CELLS_PER_PIECE_OF_SHIFTS if by_shifts else job.size * _PIECES_PER_CELL
+    return spells.solve(problem, law.next_to(problem.end), pieces, job)
 
 
 def build_passage(facts: Facts, job: Job) -> Solution:

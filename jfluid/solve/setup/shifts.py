@@ -80,3 +80,7 @@ def cost(facts: Facts, cells: int) -> Cost:
 
 def build(facts: Facts, job: Job) -> Solution:
     return grid.build_content(facts, job, by_shifts=True)
+
+
+def build_spells(facts: Facts, job: Job) -> Solution:
+    return grid.build_spells(facts, job, by_shifts=True)
