@@ -201,6 +201,7 @@ def _passage_points(store, rng, paths):
     while (chain.time < 12 * period).any():
         elapsed, net, _ = chain.step(12 * period)
         content = np.clip(content + net * elapsed, 0, store.buffer)
+    content = np.where(content > store.buffer - 1e-9, store.buffer, content.round(9))  # at the ends
     start = jf.stationary(earlier.queue(), phase=0.0 if len(store.durations) > 1 else None)
     for to in 0.0, store.buffer:
         seen = arrives(Paths(store, np.zeros(paths), rng, chain.state), content, to, np.inf, t)

@@ -98,17 +98,17 @@ def solve(
     atol
         The absolute tolerance.
     """
-    from jfluid.cli import model_file, solve, times
+    from jfluid.cli import model_file, solve, spells, times
 
     document = model_file.read(model)
     moments = [times.in_model_unit(text, document) for text in t or ()]
     request = solve.Request(moments or None, initial, level, phase, rtol, atol, measure == "bound")
-    if episodes:
-        solve.print_episodes(
-            document, request, x, format, is_more_asked=bool(sensitivity or explain or plot)
-        )
-    else:
+    if not episodes:
         solve.run(document, request, x, sensitivity, explain, format, plot)
+    elif sensitivity or explain or plot or request != solve.Request(None, None, 0.0, None, rtol):
+        raise ValueError("--episodes is for the long run, and takes only --x, --rtol and --format.")
+    else:
+        spells.run(document, x or [], rtol, format)
 
 
 @app.command
@@ -136,7 +136,7 @@ def size(
         that is lost. passage: the chance of reaching the buffer by time t. shortfall: the share of
         the capacity, or a store's demand, that finds the buffer empty. bound: a safe bound on the
         overflow, for any number of sources. outage: the chance that a store that starts full is
-        empty by time t.
+        empty by time t, from any phase of a schedule.
     t
         The time, such as 10 or, for a fitted model, 72h. By default, the long run.
     buffer

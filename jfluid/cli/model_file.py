@@ -113,7 +113,15 @@ def _news(document: Document) -> dict[str, int]:
             keys[f"a source of the kind {table['kind']!r}"] = 3
         if "copies" in table:
             keys["the key 'copies'"] = 3
+        if _kind_of(table) == "regimes" and _ends_with(
+            table.get("thresholds"), document.get("buffer")
+        ):
+            keys["a regime for the full buffer"] = 3
     return dict.fromkeys(named, 2) | keys
+
+
+def _ends_with(thresholds: object, buffer: object) -> bool:
+    return isinstance(thresholds, list) and buffer is not None and thresholds[-1:] == [buffer]
 
 
 def _tables(entry: object) -> Iterator[Document]:

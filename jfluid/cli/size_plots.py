@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
+from jfluid.cli import replayed
 from jfluid.cli.output import TableRow
 from jfluid.jaxtools.arrays import Reals
 from jfluid.models.queue import FluidQueue, system_of
@@ -15,11 +16,11 @@ from jfluid.planning.measures import Measure
 from jfluid.planning.sizing import size_buffer
 from jfluid.planning.trade_off import scaled
 from jfluid.support import progress
-from jfluid.traces.check import uncertainty
 from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 
 _MULTIPLES = np.array([0.3, 0.6, 1.0, 1.4, 2.0, 3.0])
+_MULTIPLES_FOR_OUTAGE = np.array([0.4, 0.6, 0.8, 1.0, 1.15])  # its chance soon falls to 0
 
 
 def _curve(f: Callable[[float], float], points: Reals) -> np.ndarray:
@@ -87,7 +88,8 @@ def _draw_measure(
 
     usual = row["capacity"] * (measured.cycle.period if measured else 1.0) / 4
     factor, name = unit.usual if unit else (1.0, "")
-    sizes = _MULTIPLES * (row["buffer"] if 0 < row["buffer"] < np.inf else usual)
+    multiples = _MULTIPLES_FOR_OUTAGE if measure.name == "outage" else _MULTIPLES
+    sizes = multiples * (row["buffer"] if 0 < row["buffer"] < np.inf else usual)
     values = _curve(reached, sizes)
     if (is_known := values > 0).sum() > 1:
         dense = np.linspace(sizes[is_known][0], sizes[is_known][-1], 100)
@@ -95,9 +97,8 @@ def _draw_measure(
         ax.plot(factor * dense, np.exp(logs), label="model")
     if measured is not None:
         many = np.linspace(0, sizes[-1], 25)
-        drain = row["capacity"] * (measured.demand is None)
-        replayed = uncertainty.curve(measured, measure.name, drain, many)
-        ax.plot(factor * many, replayed, "o", markersize=3, label="replay")
+        by_replay = replayed.curve(row, measure, measured, many)
+        ax.plot(factor * many, by_replay, "o", markersize=3, label="replay")
     ax.axhline(row["target"], color="grey", linestyle=":", label="target")
     ax.plot(factor * row["buffer"], row["achieved"], "o", color="black")
     if "low" in row and row["sized"] == "buffer":

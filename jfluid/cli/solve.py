@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfluid.cli import model_file, output, parameters, spells
+from jfluid.cli import model_file, output, parameters
 from jfluid.jaxtools.arrays import Reals
 from jfluid.laws.bound import bound_sf
 from jfluid.laws.content import ContentLaw
@@ -200,19 +200,3 @@ def _print_bound(
                 ax.plot(levels, np.where(curve > 0, curve, np.nan), "o-", label=f"t = {t:g}")
             ax.set(xlabel="x", ylabel=output.TAIL_TITLES["bound"], yscale="log")
             ax.legend()
-
-
-def print_episodes(
-    document: model_file.Document,
-    request: Request,
-    x: list[float] | None,
-    format: str,
-    is_more_asked: bool,
-) -> None:
-    if is_more_asked or request != Request(None, None, 0.0, None):
-        raise ValueError("--episodes is for the long run, and takes only --x and --format.")
-    model_file.require_one_queue(document, "--episodes")
-    model_file.repeat_warnings(document)
-    with output.showing_progress():
-        rows = list(spells.rows(model_file.queue_of(document), x or []))
-    output.print_rows(rows, format, spells.TITLES)

@@ -3,19 +3,15 @@
 import math
 
 from jfluid.cli.output import TableRow
-from jfluid.traces.check import uncertainty
-from jfluid.traces.measured import Measured
 from jfluid.traces.units import Unit
 
 _MOST_APART = 1.25
 
 
-def contradiction(row: TableRow, sized: str, measured: Measured, unit: Unit | None) -> str | None:
-    """A warning, if the trace can judge the target and its replay needs quite another size."""
+def contradiction(row: TableRow, sized: str, unit: Unit | None) -> str | None:
+    """A warning, if the replay of a trace that can judge the target needs quite another size."""
     own = row[sized]
     replayed = row["replay"]
-    if not uncertainty.can_judge(measured, row["measure"], row["target"]):
-        return None
     if max(own, replayed) <= _MOST_APART * min(own, replayed):
         return None
 

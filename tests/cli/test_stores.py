@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jfluid as jf
-from jfluid.cli import verdict
+from jfluid.cli import replayed, verdict
+from jfluid.planning.measures import measure_of
 from jfluid.traces.measured import measured_of
 from jfluid.traces.units import Unit
 from tests.traces.test_kinds import KINDS
@@ -86,7 +87,10 @@ def test_a_replay_keeps_to_the_limit(limit, expected):
 def test_a_size_that_its_replay_contradicts_says_so(target, replay, words):
     measured = measured_of(jf.read_trace(KINDS / "solar.csv"), None, None)
     row = {"measure": "shortfall", "target": target, "buffer": 10.0, "replay": replay}
-    warning = verdict.contradiction(row | {"replay_achieved": 0.2}, "buffer", measured, None)
+    can_judge = replayed.can_judge(measure_of("shortfall", target, None, None), target, measured)
+    warning = (
+        verdict.contradiction(row | {"replay_achieved": 0.2}, "buffer", None) if can_judge else None
+    )
     assert warning is None if words is None else words in warning
 
 

@@ -14,26 +14,29 @@ CASES = json.loads((ROOT / "tests" / "episodes.json").read_text())
 THREE = jf.OnOff(3, 0.4, 1.0)
 
 
-def cases(*groups):
-    chosen = [c for c in CASES if c["group"] in groups]
-    return [pytest.param(c, id=f"{c['name']}-{c['quantity']}") for c in chosen]
+def source_of(case):
+    if "durations" in case:
+        return jf.Schedule(
+            case["durations"], [jf.Source(case["generator"], r) for r in case["rates"]]
+        )
+    source = jf.Source(case["generator"], case["rates"])
+    if case["group"] != "own_ends":
+        return source
+    empty, full = (jf.Source(case[f"{end}_generator"], case["rates"]) for end in ("empty", "full"))
+    return jf.Regimes([0, case["buffer"]], [empty, source, full])
 
 
 def answer(case, capacity):
-    source = jf.Source(case["generator"], case["rates"])
-    buffer = case.get("buffer", np.inf)
-    if case["group"] == "own_ends":
-        empty, full = (
-            jf.Source(case[f"{end}_generator"], case["rates"]) for end in ("empty", "full")
-        )
-        source = jf.Regimes([0, buffer], [empty, source, full])
-    queue = jf.FluidQueue(source, capacity, buffer)
-    if case["group"] == "own_ends":
+    queue = jf.FluidQueue(source_of(case), capacity, case.get("buffer", np.inf))
+    if case["quantity"] == "sf":
         return jf.stationary(queue).sf(case["x"])
-    if case["group"] == "outage":
+    if case["quantity"] == "size_buffer":
         return jf.size_buffer(queue, case["target"], measure="outage", t=case["t"])
-    if case["group"] == "band":
-        start = {key: case[key] for key in ("initial", "level", "before")}
+    if case["quantity"] == "passage_cdf":
+        start = {key: case[key] for key in case.keys() & {"initial", "level", "before", "phase"}}
+        if "capacity_before" in case:
+            earlier = jf.FluidQueue(queue.source, case["capacity_before"], queue.buffer)
+            start["initial"] = jf.stationary(earlier)
         return jf.first_passage(queue, case["to"], **start).cdf(case["t"])
     name, _, method = case["quantity"].partition(".")
     found = getattr(jf.episodes(queue, case["of"]), name)
@@ -42,7 +45,7 @@ def answer(case, capacity):
 
 @pytest.mark.reference
 @pytest.mark.slow
-@pytest.mark.parametrize("case", cases("episodes", "band", "own_ends", "outage"))
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['name']}-{case['quantity']}")
 def test_reference_cases(case):
     assert_matches(answer(case, case["capacity"]), case)
 

@@ -37,10 +37,10 @@ class Band(NamedTuple):
     has_floor: Bool[Array, ""]  # the origin reflects or absorbs, and is no mere cut
     layer: Float[Array, ""]
 
-    def grid(self, count: int) -> Grid:
+    def grid(self, count: int, is_even: bool = False) -> Grid:
         width = lax.stop_gradient(jnp.asarray(self.width))
         untilted = mesh.Coverage(width, jnp.array(False), self.layer, *jnp.zeros((2, 1)))
-        return mesh.grid_of(untilted, self.width, self.has_floor, count)
+        return mesh.grid_of(untilted, self.width, self.has_floor, count, is_even)
 
     def scheme(self, grid: Grid, timeline: Timeline) -> Discretization:
         segments = Segment(timeline.generators, self.sign * timeline.net())
@@ -96,8 +96,8 @@ def law_at(scheme: Discretization, states: GridState, t: ByTime, settled: Settle
         """The mass at the top, and its rate of change."""
         unit_motion = motion.motion_of(scheme.grid, segment, jnp.ones(()))
         change = motion.change(segment.up, unit_motion, state)
-        mass = cells.absorbed_at_top(segment.up, state).sum()
-        return mass, cells.absorbed_at_top(segment.up, change).sum()
+        assert state.absorbed is not None
+        return state.absorbed.sum(), cells.absorbed_at_top(segment.up, change).sum()
 
     # Two more times come first: the start and the end of the cycle that stands for the later ones.
     t, skipped = settling.folded(clock, jnp.minimum(t, latest_time(scheme)), settled)

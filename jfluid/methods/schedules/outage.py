@@ -2,7 +2,8 @@
 
 Each phase has a passage of its own, on the grid of `absorbing.py`. Their mean is taken by Gauss's
 rule of two points, on equal parts of the cycle. The mean smooths the atoms of a single passage, so
-it needs far fewer cells.
+it needs far fewer cells. Only a slow chain's paths stay together through whole nights, so that the
+mean still has jumps. After a miss, its grids are the far finer ones of `shifting.py`.
 
 The least store for a target is searched for on the coarsest grid. Each finer grid then corrects it,
 mostly by one step of Newton's method. The last correction gives the error.
@@ -26,6 +27,7 @@ from jfluid.methods.core.solution import Estimate, Solution
 from jfluid.methods.schedules import absorbing, settling
 from jfluid.methods.schedules.cells import TERMS, GridState
 from jfluid.methods.schedules.reading import ROUNDING, SAFETY
+from jfluid.methods.schedules.stairs import Shifts
 from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
@@ -50,6 +52,7 @@ _OFFSET = 1e-3  # of the guess; it is added to the size, so that a search down t
 class Resolution(NamedTuple):
     cells: int
     phases: int
+    by_shifts: bool = False
 
 
 class _Starts(Record):
@@ -59,7 +62,7 @@ class _Starts(Record):
     t: ByTime  # the one time
     phases: Float[AnyArray, " phases"]
     chains: Float[AnyArray, "phases states"]  # the chain's distribution at each
-    cells: int = static()
+    resolution: Resolution = static()
     may_settle: bool = static()  # t may be many cycles
 
 
@@ -103,7 +106,7 @@ class OutageOnGrid(Solution):
         parts = np.arange(resolution.phases // 2)
         phases = (parts[:, None] + _GAUSS_NODES).ravel() * problem.timeline.period / len(parts)
         chains = _chains_at(problem.system, problem.initial, phases)
-        return _Starts(problem.system, problem.t, phases, chains, resolution.cells, self.may_settle)
+        return _Starts(problem.system, problem.t, phases, chains, resolution, self.may_settle)
 
     def _estimate(self, value: Number, on_coarse: Number, more_error: Number) -> Estimate:
         fine = constant(value)
@@ -127,7 +130,8 @@ def _chains_at(
 
 
 def _seconds(starts: _Starts, *_: object) -> float:
-    return 1e-5 * starts.chains.size * starts.cells**2
+    each = 1e-7 if starts.resolution.by_shifts else 1e-5
+    return each * starts.chains.size * starts.resolution.cells**2
 
 
 @eager_if_concrete
@@ -139,13 +143,18 @@ def _mean_chance(starts: _Starts, buffer: Number) -> tuple[Array, Array]:
     layer = absorbing.layer_of(system.timeline(), t[0])
     width = jnp.where(buffer > 0, buffer, layer)
     band = absorbing.Band(jnp.array(-1.0), buffer, width, jnp.array(True), layer)
-    grid = band.grid(starts.cells)
+    cells, _, by_shifts = starts.resolution
+    grid = band.grid(cells, is_even=by_shifts)
 
     def from_phase(start: tuple[Array, Array]) -> tuple[ByTime, ByTime]:
         chain, phase = start
         timeline = dataclasses.replace(system, phase=phase).timeline()
         scheme = band.scheme(grid, timeline)
-        full = GridState(chain, jnp.zeros((len(chain), TERMS, starts.cells)), absorbed=0 * chain)
+        if by_shifts:
+            sizes = lax.stop_gradient((width, timeline.period))
+            shifts = Shifts(*sizes, np.array(True), cells, is_average=True, is_fine=True)
+            scheme = dataclasses.replace(scheme, shifts=shifts)
+        full = GridState(chain, jnp.zeros((len(chain), TERMS, cells)), absorbed=0 * chain)
         settled = settling.ALL_CYCLES
         if starts.may_settle:
             settled = settling.settle(scheme, full, t, _SETTLED)

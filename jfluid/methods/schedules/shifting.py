@@ -55,6 +55,7 @@ class _Overlaps(NamedTuple):
     k: Int[Array, " states"]
     from_upper: Float[Array, "states terms terms"]
     from_lower: Float[Array, "states terms terms"]
+    at_cut: Float[Array, "states terms"]  # p_a(1 − f), where the shift cuts a cell
 
 
 def _overlaps(shift: ByState) -> _Overlaps:
@@ -66,7 +67,8 @@ def _overlaps(shift: ByState) -> _Overlaps:
     sources = jnp.stack([0 * f, 1 - f]) + lengths * NODES
     products = cells.polynomials(targets)[:, None] * cells.polynomials(sources)
     integrals = (products * lengths * WEIGHTS).sum(-1)
-    return _Overlaps(k.astype(int), *integrals.transpose(2, 3, 0, 1))
+    from_upper, from_lower = integrals.transpose(2, 3, 0, 1)
+    return _Overlaps(k.astype(int), from_upper, from_lower, cells.polynomials(1 - f[:, 0]).T)
 
 
 def _by_term(
@@ -77,13 +79,15 @@ def _by_term(
 
 
 def _jumped(transition: Float[AnyArray, "states states"], state: GridState) -> GridState:
-    return GridState(state.chain @ transition, _by_term(transition, state.cells).swapaxes(0, 1))
+    absorbed = None if state.absorbed is None else state.absorbed @ transition
+    jumped = _by_term(transition, state.cells).swapaxes(0, 1)
+    return GridState(state.chain @ transition, jumped, absorbed)
 
 
 def _jumped_and_shifted(
     transition: Float[AnyArray, "states states"], overlaps: _Overlaps, state: GridState
 ) -> GridState:
-    """Below the grid the tail is the chain's own probability, and above it 0."""
+    """Below the grid the tail is the chain's own probability, and above it what was absorbed."""
     states, _, count = state.cells.shape
     chain = state.chain @ transition
 
@@ -97,13 +101,20 @@ def _jumped_and_shifted(
         return lax.dynamic_slice_in_dim(flat, start, count + 1, allow_negative_indices=False)
 
     matrices = jnp.concatenate([overlaps.from_upper, overlaps.from_lower], 1)
-    parts = matrices @ jax.vmap(jax.vmap(window_at))(starts)
+    windows = jax.vmap(jax.vmap(window_at))(starts)
 
     # What a window has read from other rows gives way to the values beyond the grid.
     source = np.arange(-1, count) - overlaps.k[:, None, None]
+    absorbed = None if state.absorbed is None else state.absorbed @ transition
     from_below = matrices[..., :1] * chain[:, None, None]  # p_0 is 1
-    parts = jnp.where(source < 0, from_below, jnp.where(source < count, parts, 0))
-    return GridState(chain, parts[:, :TERMS, 1:] + parts[:, TERMS:, :-1])
+    from_above = 0 if absorbed is None else matrices[..., :1] * absorbed[:, None, None]
+    parts = jnp.where(
+        source < 0, from_below, jnp.where(source < count, matrices @ windows, from_above)
+    )
+    if absorbed is not None:  # a state that rises has it all above the level that reaches the top
+        reaching = jnp.where(overlaps.k < count, (windows[..., -1] * overlaps.at_cut).sum(1), chain)
+        absorbed = jnp.where(overlaps.k >= 0, reaching, absorbed)
+    return GridState(chain, parts[:, :TERMS, 1:] + parts[:, TERMS:, :-1], absorbed)
 
 
 def _transition(generator: AnyArray, time: Number) -> Float[Array, "states states"]:
@@ -119,8 +130,13 @@ def _transition(generator: AnyArray, time: Number) -> Float[Array, "states state
 class _StepMatrices(NamedTuple):
     from_upper: Float[Array, "states terms terms"]
     from_lower: Float[Array, "states terms terms"]
+    at_cut: Float[Array, "states terms"]
     half_jump: Float[Array, "states states"]  # e^{Qh/2}
     whole_jump: Float[Array, "states states"]
+
+    def overlaps(self, k: Array) -> _Overlaps:
+        """The whole cells of a shift are kept apart, since they have no derivative."""
+        return _Overlaps(k, self.from_upper, self.from_lower, self.at_cut)
 
 
 def _step(i: Count, k: Array, matrices: _StepMatrices, row: None, old: Advanced) -> Advanced:
@@ -129,7 +145,7 @@ def _step(i: Count, k: Array, matrices: _StepMatrices, row: None, old: Advanced)
     The `integral` is only the sum of the states before each shift.
     """
     transition = jnp.where(i == 0, matrices.half_jump, matrices.whole_jump)
-    overlaps = _Overlaps(k, matrices.from_upper, matrices.from_lower)
+    overlaps = matrices.overlaps(k)
     total = old.integral and plus(old.integral, 1, _jumped(transition, old.state))
     return Advanced(_jumped_and_shifted(transition, overlaps, old.state), total)
 
@@ -187,11 +203,10 @@ def piece_of(shifts: Shifts, grid: Grid, segment: Segment, duration: Number) -> 
     steps = jnp.where(shifts.is_needed, jnp.nan_to_num(steps), 0)
 
     shift = segment.net * h * shifts.cells / grid.edges[-1]
-    k, from_upper, from_lower = _overlaps(shift)
+    k, from_upper, from_lower, at_cut = _overlaps(shift)
     half_jump = _transition(segment.generator, h / 2)
-    return Piece(
-        steps, h, shift, k, _StepMatrices(from_upper, from_lower, half_jump, half_jump @ half_jump)
-    )
+    matrices = _StepMatrices(from_upper, from_lower, at_cut, half_jump, half_jump @ half_jump)
+    return Piece(steps, h, shift, k, matrices)
 
 
 @functools.partial(jax.jit, static_argnames=("integrates", "by_state_only"))
@@ -209,6 +224,6 @@ def advance(
         return Advanced(state, None)
 
     # All the steps make the same shift, so one mean serves their sum.
-    overlaps = _Overlaps(k, matrices.from_upper, matrices.from_lower)
+    overlaps = matrices.overlaps(k)
     after = _jumped_and_shifted(np.eye(len(k)), overlaps, before)
     return Advanced(state, GridState(h * before.chain, _mean_during(shift, before, after) * h))

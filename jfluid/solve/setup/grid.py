@@ -96,7 +96,8 @@ def sizes(facts: Facts) -> list[int]:
         return [min(int(traced_cells(facts) * 2.0**power), _MOST_CELLS)]
 
     # A flow over the whole cycle converges far faster than a point of the law.
-    needs_few = is_mean_flow(facts) and _work(facts, _USUAL_CELLS) > _TRACED_WORK / 2
+    is_over_cycle = is_mean_flow(facts) or isinstance(facts.problem, CycleSpellProblem)
+    needs_few = is_over_cycle and _work(facts, _USUAL_CELLS) > _TRACED_WORK / 2
     starts_coarse = needs_few or _seconds(facts, _USUAL_CELLS) > _QUICK_SECONDS
     first = _FEWEST_CELLS if starts_coarse else _USUAL_CELLS
     return doubled_while_affordable(facts, first, _MOST_CELLS, cost)

@@ -87,9 +87,8 @@ def simulations(measured: Measured, queue: FluidQueue) -> Simulated:
     cycle = round(measured.cycle.period / measured.dt)
     length = cycle * max(min(len(measured.supply), _LONGEST) // cycle, 1)
     times = measured.dt * np.arange(length + 1)
-    level = 0.0
-    if measured.demand is not None:  # start so high that it never empties, and no change is cut
-        level = times[-1] * float(np.max(system_of(queue).timeline().capacities))
+    # It starts so high that it never empties, and no change is cut.
+    level = times[-1] * float(np.max(system_of(queue).timeline().capacities))
     totals = simulate(queue, times, jax.random.key(0), paths=PATHS, level=level)
     return np.diff(np.asarray(totals), axis=0).T
 
