@@ -47,7 +47,6 @@ def first_crossing(
     wanted: Flags | bool = True,
     in_python: bool = False,
     slope: Each | None = None,
-    short_step: float = 0.0,
 ) -> Each:
     """The least x > low with f(x) <= 0, from above and within rtol; inf if there is none.
 
@@ -59,17 +58,10 @@ def first_crossing(
         wanted: The elements to search for. The others come out as inf.
         in_python: Run the loop in Python, so that f sees concrete values.
         slope: About that of f at the guess, if the guess is close to the root.
-        short_step: If that slope puts the root within this share of the guess, it is taken so.
     """
 
     def step(search: _Search) -> _Search:
-        value = constant(f(search.trial))
-        new = _advance(search, value, low, rtol)
-        if not short_step:
-            return new
-        newton = search.trial - value / search.previous[2]
-        is_short = (search.steps == 0) & (jnp.abs(newton / search.trial - 1) <= short_step)
-        return select_tree(is_short & search.is_open, _closed_at(new, newton), new)
+        return _advance(search, constant(f(search.trial)), low, rtol)
 
     xp = np if in_python else jnp
     low, guess, at_low = constants((low, guess, at_low))
@@ -90,10 +82,6 @@ def first_crossing(
     while np.any(on_host(search.is_open)):
         search = step(search)
     return on_host(search.high)
-
-
-def _closed_at(search: _Search, root: Each) -> _Search:
-    return search._replace(high=root, is_open=jnp.zeros_like(search.is_open))
 
 
 @compiled(numpy=True)

@@ -64,6 +64,11 @@ _INVERSION_ADVICE = (
     "between two kinks that nearly coincide, or on a kink of a chain with a very fast state. "
     "Loosen the tolerance."
 )
+_OUTAGE = {"outage", "least_buffer"}
+_OUTAGE_ADVICE = (
+    "The chance jumps at the sizes that a chain drains with no jump of its own, and a grid places "
+    "such a jump only roughly."
+)
 _GRID_ADVICE = (
     "A grid cannot resolve a point next to a jump of the law, or to the edge of its range. "
     "Loosen the tolerance, or raise atol."
@@ -347,16 +352,28 @@ GRID = Solver(
     work=Work.ON_A_GRID,
     advice=_GRID_ADVICE,
 )
+ALL_PHASES_BY_SHIFTS = Solver(
+    name="exact shifts of a fine grid, from each phase",
+    serves={OutageProblem: Service(outage.BY_SHIFTS.build, _OUTAGE)},
+    handles={BUFFER, LEVEL, VARYING, SCHEDULE},
+    needs={SCHEDULE},
+    declines=shifts.declines,
+    sizes=outage.BY_SHIFTS.sizes,
+    unit="cells",
+    cost=outage.BY_SHIFTS.cost,
+    work=Work.ON_A_GRID,
+    robustness=Robustness.BEST,
+    advice=_OUTAGE_ADVICE,
+)
 ALL_PHASES = Solver(
     name="the grid of levels, from each phase",
-    serves={OutageProblem: Service(outage.build, {"outage", "least_buffer"})},
+    serves={OutageProblem: Service(outage.BY_STEPS.build, _OUTAGE)},
     handles={BUFFER, LEVEL, VARYING, SCHEDULE},
-    sizes=outage.sizes,
+    sizes=outage.BY_STEPS.sizes,
     unit="cells",
-    cost=outage.cost,
+    cost=outage.BY_STEPS.cost,
     work=Work.ON_A_GRID,
-    advice="The chance jumps at the sizes that a slow chain drains with no jump of its own, and a "
-    "grid places a jump only roughly.",
+    advice=_OUTAGE_ADVICE,
 )
 
 CATALOGUE = tuple(row for row in list(globals().values()) if isinstance(row, Solver))

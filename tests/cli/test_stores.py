@@ -42,7 +42,18 @@ def test_a_reservoir_with_a_steady_demand(jfluid, tmp_path):
     assert ("Trust the replay" in err) == (
         abs(np.log(row["replay"] / row["buffer"])) > np.log(1.25)
     )
+    assert row["replay_spell_rate"] > 0 and row["simulated_spell_rate"] <= 1.2 * row["spell_rate"]
+    assert "times a year" in printed and "intervals of 24 h" in printed
     assert "m³" in printed and "With 1% more demand" in printed
+
+    outage = "size", model, "--measure", "outage", "--t", "30d", "--target", 0.1, "--format", "json"
+    (row,) = json.loads(jfluid(*outage)[1])
+    deficits = (7 * 86400 - flow).to_numpy()
+    months = np.lib.stride_tricks.sliding_window_view(deficits, 30)
+    falls = np.pad(months.cumsum(1), [(0, 0), (1, 0)])
+    needs = (falls - np.minimum.accumulate(falls, 1)).max(1)
+    assert row["replay"] == pytest.approx(np.quantile(needs, 0.9), rel=1e-2)
+    assert row["replay_achieved"] == pytest.approx((needs > row["buffer"]).mean(), abs=1e-3)
     assert "kW" not in fitted + printed and "× h" not in fitted + printed
 
 
@@ -139,3 +150,12 @@ def test_the_store_for_an_outage(jfluid, tmp_path):
     options = "--measure", "outage", "--t", "1d", "--target", 0.05, "--format", "json"
     (row,) = json.loads(jfluid("size", model, *options)[1])
     assert row["buffer"] == pytest.approx(18.0539544, rel=2e-5)
+
+
+def test_a_regime_for_the_full_buffer_needs_format_3(jfluid, tmp_path):
+    capacity = 'capacity = { kind = "regimes", thresholds = [4.0], values = [1.3, 2.0] }'
+    for version, status in (2, 2), (3, 0):
+        text = f"format = {version}\n" + STORE.replace("capacity = 1.3", capacity)
+        (model := tmp_path / "store.toml").write_text(text)
+        found, _, said = jfluid("solve", model, "--x", 1)
+        assert found == status and ("must say format = 3" in said) == bool(status)

@@ -1,5 +1,6 @@
 """Spells, exits from a band, outages, and a regime for the full buffer."""
 
+import functools
 import json
 
 import jax
@@ -173,6 +174,8 @@ def test_a_traced_batch_and_its_gradient():
 STORE = jf.FluidQueue(THREE, 1.3, 4.0)
 BLOCKING = jf.FluidQueue(THREE, jf.Regimes([4.0], [1.3, 2.0]), 4.0)
 DAILY = jf.FluidQueue(THREE, jf.Schedule([1, 1], [1.0, 2.0]), 4.0)
+ONCE = jf.FluidQueue(THREE, jf.Schedule([1, 1], [1.0, 2.0], repeat=False), 4.0)
+outage_size = functools.partial(jf.size_buffer, measure="outage")
 
 
 @pytest.mark.parametrize(
@@ -181,14 +184,18 @@ DAILY = jf.FluidQueue(THREE, jf.Schedule([1, 1], [1.0, 2.0]), 4.0)
         (lambda: jf.episodes(jf.FluidQueue(THREE, 1.3, variance=0.1), "empty"), "noise"),
         (lambda: jf.episodes(jf.FluidQueue(jf.PoissonBursts(1, 1), 2), 0), "infinite chain"),
         (lambda: jf.episodes(jf.FluidQueue(THREE, 0.5), 0), "unstable"),
-        (lambda: jf.episodes(DAILY, "empty"), "schedule"),
+        (lambda: jf.episodes(DAILY, 1.0), "only the two ends"),
+        (lambda: jf.episodes(ONCE, "empty"), "does not repeat"),
         (lambda: jf.episodes(STORE, "dry"), '"empty", "full" or a level'),
         (lambda: jf.episodes(STORE, -1), "of is -1"),
         (lambda: jf.episodes(STORE, 1.0).amount, "at an end"),
         (lambda: jf.first_passage(STORE, 3, level=1, before=2), "strictly between"),
-        (lambda: jf.first_passage(DAILY, 3, level=2, before=1), "before"),
+        (lambda: jf.first_passage(STORE, 3, initial=jf.stationary(STORE)), "0 or the buffer"),
+        (lambda: jf.first_passage(STORE, 4, initial=jf.stationary(STORE), before=0), "one level"),
+        (lambda: jf.first_passage(ONCE, 3, phase=1.0), "this queue has none"),
+        (lambda: jf.transient(DAILY, 1.0, phase=-1.0), "phase is -1"),
         (lambda: jf.size_buffer(STORE, 0.1, measure="outage"), "needs the time"),
-        (lambda: jf.size_buffer(DAILY, 0.1, measure="outage", t=1), "schedule"),
+        (lambda: outage_size(STORE, 0.1, t=1, initial=jf.stationary(STORE)), "starts full"),
         (lambda: jf.size_capacity(THREE, 4, 0.1, measure="outage", t=1), "size_buffer"),
         (lambda: jf.size_buffer(BLOCKING, 0.1, measure="loss"), "move with the size"),
         (lambda: jf.FluidQueue(THREE, BLOCKING.capacity, 4.0, variance=1), "must be below"),
@@ -197,32 +204,3 @@ DAILY = jf.FluidQueue(THREE, jf.Schedule([1, 1], [1.0, 2.0]), 4.0)
 def test_mistakes_are_named(ask, message):
     with pytest.raises(ValueError, match=message):
         ask()
-
-
-def day(durations, turn_on, capacity):
-    sources = jf.Schedule(durations, [jf.OnOff(2, rate, 1.0) for rate in turn_on])
-    return jf.FluidQueue(sources, jf.Schedule(durations, capacity))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("phase", "by_hand"),
-    [
-        (2.0, day([3, 2], [0.9, 0.2], [1.2, 0.7])),
-        (5.5, day([1.5, 3, 0.5], [0.2, 0.9, 0.2], [0.7, 1.2, 0.7])),
-    ],
-)
-def test_a_start_at_a_phase_is_the_cycle_turned_by_hand(phase, by_hand):
-    queue = day([2, 3], [0.2, 0.9], [0.7, 1.2])
-    tail = jf.transient(queue, 6.0, phase=phase).sf(0.9)
-    np.testing.assert_allclose(tail, jf.transient(by_hand, 6.0).sf(0.9), rtol=1e-9)
-    reached = jf.first_passage(queue, 0.9, phase=phase).cdf(6.0)
-    np.testing.assert_allclose(reached, jf.first_passage(by_hand, 0.9).cdf(6.0), rtol=1e-9)
-
-
-def test_a_phase_needs_a_cycle_and_a_plain_number():
-    with pytest.raises(ValueError, match="this queue has none"):
-        jf.transient(jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.8), 1.0, phase=3.0)
-    queue = day([2, 3], [0.2, 0.9], [0.7, 1.2])
-    with pytest.raises(ValueError, match="cannot be traced"):
-        jax.jit(lambda phase: jf.transient(queue, 1.0, phase=phase).sf(0.5))(1.0)

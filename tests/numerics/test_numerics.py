@@ -5,9 +5,18 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, strategies
 
-from jfluid.numerics import complex_math, contour, exponential, mmatrix, poisson, roots, tiles
+from jfluid.numerics import (
+    complex_math,
+    contour,
+    exponential,
+    mmatrix,
+    periodic_mean,
+    poisson,
+    roots,
+    tiles,
+)
 from tests.oracles import seeds
 
 
@@ -128,3 +137,18 @@ def test_a_line_splits_and_inverts_a_two_sided_exponential():
     for x, expected in (-1.0, 0.0), (0.5, np.exp(-1)), (4.0, np.exp(-8)):
         value, error = above_zero(x)
         assert abs(value - expected) <= error < 1e-11
+
+
+@jax.jit
+def mean_of_pulse(start, length):
+    def f(x):
+        return jnp.stack([((x - start) % 1 < length) * 1.0, jnp.cos(2 * np.pi * x) ** 2])
+
+    return periodic_mean.mean_of(f, values=2, points=48, rounds=8)
+
+
+@given(strategies.floats(0, 1), strategies.floats(0.05, 0.95))
+def test_a_periodic_mean_finds_the_jumps(start, length):
+    (pulse, wave), error = mean_of_pulse(start, length)
+    assert abs(pulse - length) <= error + 1e-15 < 1e-4
+    assert wave == pytest.approx(0.5, abs=1e-3)
