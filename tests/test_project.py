@@ -115,6 +115,7 @@ def test_commands_and_model_file_in_the_manual(tmp_path):
     "name", ["tour", "dimensioning", pytest.param("trace_to_battery", marks=pytest.mark.slow)]
 )
 @pytest.mark.filterwarnings("ignore:The trace has seasons")
+@pytest.mark.timeout(480)
 def test_notebooks(name):
     folder = ROOT / "experiments" / "notebooks"
     cells = json.loads((folder / f"{name}.ipynb").read_text("utf-8"))["cells"]

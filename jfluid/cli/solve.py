@@ -1,9 +1,9 @@
 """`jfluid solve`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,9 @@ from jfluid.laws.transient import transient
 from jfluid.models.queue import FluidQueue
 from jfluid.planning.sensitivity import derivatives
 from jfluid.planning.sizing import size_buffer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Request(NamedTuple):
@@ -129,74 +132,91 @@ def run(
     """Solve the model in a file, and print its tail."""
     output.check_plot(plot)
     model_file.repeat_warnings(document)
-    if request.is_bound:
-        _print_bound(document, request, x, sensitivity, explain, format, plot)
-        return
     with output.showing_progress():
-        if (family := model_file.family_of(document)) is None:
-            laws: list[Law] = [request(model_file.queue_of(document))]
-        elif request[:4] != (None, None, 0.0, None) or sensitivity:
-            name = "A tandem" if family == "tandem" else "A queue with priorities"
-            raise ValueError(f"{name} is solved in the long run only, and without --sensitivity.")
-        elif family == "tandem":
-            laws = list(tandem(*model_file.tandem_of(document)))
+        if request.is_bound:
+            tails = _by_the_bound(document, request, x, explain)
         else:
-            laws = list(priority(**model_file.priority_of(document)))
-        part = "stage" if family == "tandem" else "class"
-        for law in laws * explain:
-            output.explain(law.plan)
-        levels = x or _round_levels(max(map(tail_end, laws)))
-        rows = [
-            row | ({part: stage} if family else {})
-            for stage, law in enumerate(laws)
-            for row in _tail_rows(law, request, levels)
-        ]
+            tails = _by_laws(document, request, x, explain, sensitivity)
+    rows = tails.rows
     if sensitivity:
-        rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
-    title = "P(delay > x)" if document.get("of") == "delay" else "P(Q > x)"
-    output.print_rows(rows, format, {"sf": title})
+        middle_level = tails.levels[len(tails.levels) // 2]
+        rows = list(_sensitivity_rows(document, request, x or [middle_level]))
+    output.print_rows(rows, format, tails.titles)
     if plot is not None:
-        is_cycle = model_file.has_schedule(document) and not request.t
-        with output.figure(plot, wide=is_cycle) as figure:
-            ax, *others = figure.subplots(1, 1 + is_cycle, squeeze=False)[0]
-            for stage, law in enumerate(laws):
-                law.plot(ax, x=levels, **({"label": f"{part} {stage}"} if len(laws) > 1 else {}))
-            if isinstance(laws[0], StationaryLaw) and is_cycle:
-                laws[0].plot_cycle(others[0])
+        with output.figure(plot, wide=tails.has_two_panels) as figure:
+            tails.draw(*figure.subplots(1, 1 + tails.has_two_panels, squeeze=False)[0])
 
 
-def _print_bound(
+class _Tails(NamedTuple):
+    """What `solve` prints and draws."""
+
+    levels: list[float]
+    rows: list[output.TableRow]
+    titles: dict[str, str]
+    draw: Callable[..., None]  # it takes the axes of each panel
+    has_two_panels: bool = False
+
+
+def _by_laws(
     document: model_file.Document,
     request: Request,
     x: list[float] | None,
-    sensitivity: bool,
     explain: bool,
-    format: str,
-    plot: Path | None,
-) -> None:
+    sensitivity: bool,
+) -> _Tails:
+    if (family := model_file.family_of(document)) is None:
+        laws: list[Law] = [request(model_file.queue_of(document))]
+    elif request[:4] != (None, None, 0.0, None) or sensitivity:
+        name = "A tandem" if family == "tandem" else "A queue with priorities"
+        raise ValueError(f"{name} is solved in the long run only, and without --sensitivity.")
+    elif family == "tandem":
+        laws = list(tandem(*model_file.tandem_of(document)))
+    else:
+        laws = list(priority(**model_file.priority_of(document)))
+    part = "stage" if family == "tandem" else "class"
+    for law in laws * explain:
+        output.explain(law.plan)
+    levels = x or _round_levels(max(map(tail_end, laws)))
+    rows = [
+        row | ({part: stage} if family else {})
+        for stage, law in enumerate(laws)
+        for row in _tail_rows(law, request, levels)
+    ]
+
+    def draw(ax: "Axes", for_cycle: "Axes | None" = None) -> None:
+        for stage, law in enumerate(laws):
+            law.plot(ax, x=levels, **({"label": f"{part} {stage}"} if len(laws) > 1 else {}))
+        if isinstance(laws[0], StationaryLaw) and for_cycle is not None:
+            laws[0].plot_cycle(for_cycle)
+
+    title = "P(delay > x)" if document.get("of") == "delay" else "P(Q > x)"
+    is_cycle = model_file.has_schedule(document) and not request.t
+    return _Tails(levels, rows, {"sf": title}, draw, has_two_panels=is_cycle)
+
+
+def _by_the_bound(
+    document: model_file.Document, request: Request, x: list[float] | None, explain: bool
+) -> _Tails:
     model_file.require_one_queue(document, "The bound")
     queue = model_file.queue_of(document)
     if explain:
         output.explain(output.BY_THE_BOUND)
-    with output.showing_progress():
-        top = float(queue.buffer)
-        if not x and top == math.inf:
-            last_time = max(request.t) if request.t else None
-            least = max(1e-9 * float(request.bound(queue, [0.0]).max()), 1e-200)
-            top = float(size_buffer(queue, least, measure="bound", t=last_time))
-        levels = x or _round_levels(top or 1.0)
-        bounds = np.reshape(request.bound(queue, levels), (-1, len(levels)))
+    top = float(queue.buffer)
+    if not x and top == math.inf:
+        last_time = max(request.t) if request.t else None
+        least = max(1e-9 * float(request.bound(queue, [0.0]).max()), 1e-200)
+        top = float(size_buffer(queue, least, measure="bound", t=last_time))
+    levels = x or _round_levels(top or 1.0)
+    bounds = np.reshape(request.bound(queue, levels), (-1, len(levels)))
     rows: list[output.TableRow] = [
         {"t": request.times[i], "x": levels[j], "bound": float(bounds[i, j])}
         for i, j in np.ndindex(bounds.shape)
     ]
-    if sensitivity:
-        rows = list(_sensitivity_rows(document, request, x or levels[len(levels) // 2 :][:1]))
-    output.print_rows(rows, format, output.TAIL_TITLES)
-    if plot is not None:
-        with output.figure(plot) as figure:
-            ax = figure.subplots()
-            for t, curve in zip(request.times, bounds, strict=True):
-                ax.plot(levels, np.where(curve > 0, curve, np.nan), "o-", label=f"t = {t:g}")
-            ax.set(xlabel="x", ylabel=output.TAIL_TITLES["bound"], yscale="log")
-            ax.legend()
+
+    def draw(ax: "Axes") -> None:
+        for t, curve in zip(request.times, bounds, strict=True):
+            ax.plot(levels, np.where(curve > 0, curve, np.nan), "o-", label=f"t = {t:g}")
+        ax.set(xlabel="x", ylabel=output.TAIL_TITLES["bound"], yscale="log")
+        ax.legend()
+
+    return _Tails(levels, rows, output.TAIL_TITLES, draw)

@@ -68,6 +68,15 @@ class _Starts(Record):
     is_smeared: bool = static(default=False)  # also before the earliest time that is possible
 
 
+class _Outcome(NamedTuple):
+    """Of the outage from one phase, or the mean over the phases."""
+
+    chance: Array
+    unsolved: Array
+    cut_off: Array
+    is_possible: Array
+
+
 class OutageOnGrid(Solution):
     """For `least_buffer`, the problem's own buffer is a guess."""
 
@@ -123,7 +132,11 @@ def _seconds(starts: _Starts, *_: object) -> float:
 @eager_if_concrete
 @compiled(seconds=_seconds)
 def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
-    """Its error is that of the phases, plus the paths that could not be followed up to t."""
+    """Its error is that of the phases, and two more that a finer grid might not show.
+
+    One is the paths that could not be followed up to t. The other is what the grid has smeared to
+    before the earliest possible time. That is cut off, so the phases next to it lack as much.
+    """
     system = starts.system
     t = starts.t
     period = system.timeline().period
@@ -133,7 +146,7 @@ def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
     cells, phases, rounds, by_shifts = starts.resolution
     grid = band.grid(cells, is_even=by_shifts)
 
-    def from_phase(share_of_cycle: Float[Array, ""]) -> Float[Array, " 2"]:
+    def from_phase(share_of_cycle: Float[Array, ""]) -> Float[Array, " fields"]:
         started = dataclasses.replace(system, phase=share_of_cycle * period)
         chain = jnp.asarray(as_distribution(starts.initial, started))
         timeline = started.timeline()
@@ -151,11 +164,17 @@ def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
         earliest, _ = envelope.arrival(*lax.stop_gradient((timeline, buffer, buffer, 0 * buffer)))
         is_possible = (t >= earliest) | starts.is_smeared
         is_unsolved = (settled.cycles < np.inf) & ~settled.is_found
-        chance = jnp.where(buffer > 0, jnp.where(is_possible, law.cdf, 0), 1)
-        return jnp.append(chance, jnp.where(is_unsolved & is_possible, jnp.abs(law.sf), 0))
+        outcome = _Outcome(
+            chance=jnp.where(buffer > 0, jnp.where(is_possible, law.cdf, 0), 1),
+            unsolved=jnp.where(is_unsolved & is_possible, jnp.abs(law.sf), 0),
+            cut_off=jnp.where(is_possible, 0, jnp.abs(law.cdf)),
+            is_possible=jnp.asarray(is_possible, float),
+        )
+        return jnp.concatenate(outcome)
 
-    (chance, unsolved), of_phases = periodic_mean.mean_of(from_phase, 2, phases, rounds)
-    return Estimate(chance, of_phases + unsolved)
+    means, of_phases = periodic_mean.mean_of(from_phase, len(_Outcome._fields), phases, rounds)
+    mean = _Outcome(*means)
+    return Estimate(mean.chance, of_phases + mean.unsolved + mean.cut_off * (mean.is_possible > 0))
 
 
 def _log_excess(starts: _Starts, target: Number, buffer: Number) -> Number:

@@ -27,8 +27,8 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from jfluid.jaxtools.arrays import AnyArray, ByTime, Count
 from jfluid.jaxtools.checkpointing import repeat_step
 from jfluid.jaxtools.compiling import compiled
-from jfluid.jaxtools.gradients import is_differentiated
 from jfluid.jaxtools.precision import ROUNDOFF
+from jfluid.methods.core.padding import repeats_in
 from jfluid.methods.core.solution import Estimate, Points, Tolerance, exact_where
 from jfluid.methods.schedules.cells import Segment
 from jfluid.models.timeline import BySegment, Rates
@@ -172,12 +172,10 @@ def at(
         task = laplace.Task(model, t, jnp.zeros(2), wanted, blocks, unknown_kinks)
         return Estimate(*laplace.invert(functools.partial(_at_nodes, function), task, settings))
 
-    # Padding repeats the last point. Where no derivative is at stake, its answer is copied.
     points = x[0]
-    is_new = jnp.append(True, points[1:] != points[:-1]) | is_differentiated(x)
-    latest_new = lax.cummax(jnp.where(is_new, jnp.arange(len(points)), 0))
+    is_new, original = repeats_in(points)
     is_certain = (points == 0) & (function != "pdf")  # no spell takes no time
-    found = lax.map(at_point, (points, is_new & ~is_certain)).apply(lambda a: a[None, latest_new])
+    found = lax.map(at_point, (points, is_new & ~is_certain)).apply(lambda a: a[None, original])
     return exact_where(is_certain[:, None], float(function == "sf"), found)
 
 

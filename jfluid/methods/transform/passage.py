@@ -6,9 +6,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.compiling import compiled
-from jfluid.jaxtools.gradients import is_differentiated
 from jfluid.jaxtools.records import static
 from jfluid.jaxtools.tracing import constant
+from jfluid.methods.core.padding import repeats_in
 from jfluid.methods.core.solution import (
     Estimate,
     Points,
@@ -50,9 +50,7 @@ class InvertedPassage(Solution):
             )
         is_certain = is_early | self.kernel.takes_no_time
 
-        # Padding repeats the last time. Where no derivative is at stake, its answer is copied.
-        is_new = jnp.append(True, t[1:] != t[:-1]) | is_differentiated(points)
-        latest_new = lax.cummax(jnp.where(is_new, jnp.arange(len(t)), 0))
+        is_new, original = repeats_in(t)
 
         kernel: Kernel = self.kernel
         if self.from_onset and isinstance(kernel, SlabKernel):
@@ -61,7 +59,7 @@ class InvertedPassage(Solution):
         estimate = at_times(kernel, quantity, self.tolerance, t, jnp.zeros((len(t), 1)), wanted)
         answer = jnp.where(self.kernel.takes_no_time, after, before)
         return exact_where(
-            is_certain[None], answer, estimate.apply(lambda a: a[None, latest_new, 0, 0])
+            is_certain[None], answer, estimate.apply(lambda a: a[None, original, 0, 0])
         )
 
     @compiled(seconds=_seconds)

@@ -5,7 +5,7 @@ import numpy as np
 from jfluid.jaxtools.arrays import Flags, absolute
 from jfluid.jaxtools.tracing import backend, constant, constants, possibly
 from jfluid.methods.core.problem import Job
-from jfluid.methods.core.questions import StationaryProblem
+from jfluid.methods.core.questions import OutageProblem, StationaryProblem
 from jfluid.methods.core.solution import Solution
 from jfluid.methods.schedules import cycles, pace
 from jfluid.methods.schedules.cells import TERMS, Segment
@@ -35,11 +35,14 @@ def _is_slow_chain(facts: Facts) -> Flags:
     distance = durations @ absolute(timeline.net()).max(1)
     jumps = -durations @ timeline.generators.min((1, 2))
     mean_distance = durations @ absolute(timeline.net()).mean(1)
-    return (
+    is_slow = (
         (mean_distance >= pace.SLOW_SHARE * facts.buffer)
         & (jumps * facts.buffer <= _MOST_JUMPS_TO_CROSS * distance)
         & (jumps <= _MOST_JUMPS_IN_A_SEGMENT * len(durations))
     )
+    if isinstance(facts.problem, OutageProblem):  # in a short one, the atoms have no time to fade
+        return is_slow | (jumps * facts.t[0] <= _MOST_JUMPS_TO_CROSS * timeline.period)
+    return is_slow
 
 
 def declines(facts: Facts) -> str | None:
