@@ -36,7 +36,7 @@ lint: .venv/.has-lint
 
 benchmark: .venv/.has-benchmark
 	for name in notebook first_answer start_up many_sizes sweeps cores recurrence stationary transform \
-		schedules regimes classes planning growth retries special_cases; do \
+		schedules regimes classes episodes planning growth retries special_cases; do \
 		$(BIN)/python experiments/benchmarks/$$name.py || exit 1; done
 
 # CUDA's libraries take 6 GB, so they get an environment of their own.
