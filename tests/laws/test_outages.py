@@ -100,7 +100,7 @@ def test_a_store_that_runs_out_at_one_hour_of_every_night():
 @pytest.mark.slow
 def test_the_store_for_an_outage_in_certain_weather():
     """Six hours drain over b < 6 from 16 − 2b of the 24 phases, and never over 6."""
-    targets = np.array([0.45, 0.55, 0.01, 0.9])
+    targets = np.array([0.45, 0.55, 0.01, 0.9, 1.0])
     sizes = jf.size_buffer(nights(1.0), targets, measure="outage", t=6.0)
     np.testing.assert_allclose(sizes, np.clip(8 - 12 * targets, 0, 6), rtol=1e-3)
 

@@ -207,7 +207,7 @@ class _Search(NamedTuple):
         xp = np if self.in_python else jnp
         trial = xp.maximum(size, _SEARCH_RTOL * self.offset)  # a store of 0 is empty at once
         chance, error = map(on_host, _mean_chance(starts, trial))
-        needs_store = (size > 0) | (chance + error > self.target)
+        needs_store = (size > 0) | (xp.minimum(chance + error, 1) > self.target)
         step = -_log_ratio(chance, self.target) / slope
         newton = trial + xp.where(absolute(step) <= _LONG_STEP * size, step, 0)
         is_far = needs_store & (absolute(step) > _SHORT_STEP * size)

@@ -90,7 +90,7 @@ BY_STEPS = Ladder(
 )
 BY_SHIFTS = Ladder(
     resolutions=(
-        Resolution(cells=64, phases=24, rounds=2, by_shifts=True),
+        Resolution(cells=64, phases=24, rounds=5, by_shifts=True),
         Resolution(cells=200, phases=72, rounds=6, by_shifts=True),
         Resolution(cells=320, phases=96, rounds=7, by_shifts=True),
         Resolution(cells=512, phases=144, rounds=8, by_shifts=True),
