@@ -6,6 +6,7 @@
 import sys
 
 import numpy as np
+import simulated
 from harness import import_seconds, in_new_process, print_machine, race, report
 from notebook import random_chain
 
@@ -56,8 +57,7 @@ def spells(name, queue, whole_laws):
     report(what, best["spells"] / best["law"], f"{best['spells'] * 1e3:.1f} ms")
 
 
-def outages(name):
-    queue = solar_store(name)
+def outages(name, queue):
     best, _ = race(
         2,
         day=lambda: jf.size_buffer(queue, 0.01, measure="outage", t=24.0),
@@ -80,7 +80,8 @@ if __name__ == "__main__":
             spells(name, solar_store(name, 3.0), whole_laws=False)
     if "outages" in parts:
         for name in DAYS:
-            outages(name)
+            outages(name, solar_store(name))
+        outages("12 states", simulated.solar().queue())
     if "first" in parts:
         unit = import_seconds()
         chain = [array.tolist() for array in random_chain(5)]

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfluid.jaxtools.arrays import AnyArray
+from jfluid.jaxtools.branching import compute_if, select_tree
 
 POINTS_AT_ONCE = 6
 """Neighbouring points take about as much work, so they can share a loop."""
@@ -34,6 +35,7 @@ class Mean(NamedTuple):
 class _Samples(NamedTuple):
     points: Float[Array, " points"]  # inf in the places that are not filled yet
     values: Float[Array, "points values"]
+    filled: Int[Array, ""]
 
 
 class _Gaps(NamedTuple):
@@ -44,11 +46,18 @@ class _Gaps(NamedTuple):
     heights: Float[Array, "points values"]  # the mean of the two ends
     errors: Float[Array, " points"]
 
+    def mean(self) -> Mean:
+        return Mean(self.widths @ self.heights, self.errors.sum())
+
 
 def mean_of(
-    f: Callable[[Float[Array, ""]], Float[Array, " values"]], values: int, points: int, rounds: int
+    f: Callable[[Float[Array, ""]], Float[Array, " values"]],
+    values: int,
+    points: int,
+    rounds: int,
+    rtol: float,
 ) -> Mean:
-    """f has so many values, and only the first guides the rounds.
+    """f has so many values. Only the first guides the rounds, which stop once it meets rtol.
 
     `points` counts the first points, and is a multiple of `POINTS_AT_ONCE`.
     """
@@ -57,22 +66,33 @@ def mean_of(
     planned = np.pad(gauss, ((0, rounds), (0, 0)))
 
     # One loop serves both kinds of point, so that f is compiled once.
-    def add_points(known: _Samples, step: tuple[AnyArray, AnyArray]) -> tuple[_Samples, None]:
-        count, new_points = step
-        new_points = jnp.where(count < points, new_points, _middles_of_worst(_gaps(known, count)))
-        new = _Samples(new_points, jax.vmap(f)(new_points))
-        insert = functools.partial(lax.dynamic_update_slice_in_dim, start_index=count, axis=0)
-        return jax.tree.map(insert, known, new), None
+    def add_points(known: _Samples, next_planned: AnyArray) -> tuple[_Samples, None]:
+        gaps = _gaps(known)
+        is_planned = known.filled < points
+        mean, error = lax.stop_gradient(gaps.mean())
+        is_needed = is_planned | (error > rtol * jnp.abs(mean[0]))
+        new_points = jnp.where(is_planned, next_planned, _middles_of_worst(gaps))
 
-    nothing = _Samples(jnp.full(planned.size, np.inf), jnp.zeros((planned.size, values)))
-    counts = np.arange(0, planned.size, POINTS_AT_ONCE)
-    samples, _ = lax.scan(add_points, nothing, (counts, planned))
-    gaps = _gaps(samples, jnp.array(planned.size))
-    return Mean(gaps.widths @ gaps.heights, gaps.errors.sum())
+        def with_new_points() -> _Samples:
+            insert = functools.partial(
+                lax.dynamic_update_slice_in_dim, start_index=known.filled, axis=0
+            )
+            all_values = insert(known.values, jax.vmap(f)(new_points))
+            more = _Samples(
+                insert(known.points, new_points), all_values, known.filled + len(new_points)
+            )
+            return select_tree(is_needed, more, known)
+
+        return compute_if(is_needed, with_new_points, known), None
+
+    unfilled = jnp.full(planned.size, np.inf)
+    nothing = _Samples(unfilled, jnp.zeros((planned.size, values)), filled=jnp.zeros((), int))
+    samples, _ = lax.scan(add_points, nothing, planned)
+    return _gaps(samples).mean()
 
 
-def _gaps(samples: _Samples, count: Int[AnyArray, ""]) -> _Gaps:
-    """Those between the first `count` samples."""
+def _gaps(samples: _Samples) -> _Gaps:
+    count = samples.filled
     order = jnp.argsort(samples.points)
     places = jnp.arange(len(order))
 

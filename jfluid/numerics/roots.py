@@ -46,7 +46,6 @@ def first_crossing(
     rtol: float,
     wanted: Flags | bool = True,
     in_python: bool = False,
-    slope: Each | None = None,
 ) -> Each:
     """The least x > low with f(x) <= 0, from above and within rtol; inf if there is none.
 
@@ -57,7 +56,6 @@ def first_crossing(
         at_low: f(low), or NaN if that is not known.
         wanted: The elements to search for. The others come out as inf.
         in_python: Run the loop in Python, so that f sees concrete values.
-        slope: About that of f at the guess, if the guess is close to the root.
     """
 
     def step(search: _Search) -> _Search:
@@ -66,14 +64,12 @@ def first_crossing(
     xp = np if in_python else jnp
     low, guess, at_low = constants((low, guess, at_low))
     unknown = xp.full_like(guess, np.inf)
-    not_known = xp.full_like(guess, np.nan)
-    previous = [low, at_low, not_known] if slope is None else [guess, not_known, slope]
     search = _Search(
         low=low,
         high=unknown,
         trial=guess,
         moves=xp.stack([unknown, unknown]),
-        previous=xp.stack(previous),
+        previous=xp.stack([low, at_low, xp.full_like(guess, np.nan)]),
         steps=xp.zeros_like(guess),
         is_open=xp.broadcast_to(wanted, guess.shape),
     )

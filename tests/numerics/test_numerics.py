@@ -144,7 +144,7 @@ def mean_of_pulse(start, length):
     def f(x):
         return jnp.stack([((x - start) % 1 < length) * 1.0, jnp.cos(2 * np.pi * x) ** 2])
 
-    return periodic_mean.mean_of(f, values=2, points=48, rounds=8)
+    return periodic_mean.mean_of(f, values=2, points=48, rounds=8, rtol=1e-5)
 
 
 @given(strategies.floats(0, 1), strategies.floats(0.05, 0.95))

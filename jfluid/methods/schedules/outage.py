@@ -41,12 +41,16 @@ FEWEST_PHASES_IN_T = 3
 
 _SETTLED = 1e-3  # the relative tolerance to which a long outage's cycles repeat
 
-_SEARCH_RTOL = 1e-4
-_SHORT_STEP = 1e-3  # of the size
-_LONG_STEP = 0.1  # of the size; Newton's method is not trusted further
-_SLOPE_STEP = 0.03  # of the size
+_PHASES_RTOL = 3e-4  # of the chance; no further phases are taken once it is met
+
+# These are shares of the size.
+_SEARCH_RTOL = 2e-4
+_SHORT_STEP = 1e-3  # of Newton's method, which is then taken without a check
+_LONG_STEP = 0.1  # it is not trusted further
+_SLOPE_STEP = 0.03
+
 _MOST_ELASTICITY = 50.0  # a steeper one is that of a jump, which Newton's method cannot follow
-_OFFSET = 1e-3  # of the guess; it is added to the size, so that a search down to 0 ends
+_NO_STORE = 1e-7  # of the guess; a size below it counts as 0
 
 
 class Resolution(NamedTuple):
@@ -98,7 +102,7 @@ class OutageOnGrid(Solution):
         target = self.problem.target
         coarsest, *finer = map(self._starts, self.resolutions)
         guess = constant(self.problem.system.buffer)
-        search = _Search(constant(target), _OFFSET * guess, self.in_python)
+        search = _Search(constant(target), _NO_STORE * guess, self.in_python)
         size = search.from_afar(constants(coarsest), guess)
         slope = search.slope(constants(coarsest), size)
         for starts in finer:
@@ -117,6 +121,8 @@ class OutageOnGrid(Solution):
     def _estimate(self, value: Number, on_coarse: Number, more_error: Number) -> Estimate:
         fine = constant(value)
         error = SAFETY * absolute(fine - constant(on_coarse)) + ROUNDING * absolute(fine)
+
+        # The phases of a traced t are counted before it is known, and may be too few.
         t = constant(self.problem.t)
         phases_in_t = t * self.resolutions[0].phases / self.problem.timeline.period
         are_sparse = (phases_in_t < FEWEST_PHASES_IN_T) & (t > 0)
@@ -172,7 +178,8 @@ def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
         )
         return jnp.concatenate(outcome)
 
-    means, of_phases = periodic_mean.mean_of(from_phase, len(_Outcome._fields), phases, rounds)
+    fields = len(_Outcome._fields)
+    means, of_phases = periodic_mean.mean_of(from_phase, fields, phases, rounds, _PHASES_RTOL)
     mean = _Outcome(*means)
     return Estimate(mean.chance, of_phases + mean.unsolved + mean.cut_off * (mean.is_possible > 0))
 
@@ -187,55 +194,73 @@ def _log_ratio(chance: Number, target: Number) -> Number:
 
 
 class _Search(NamedTuple):
-    """For the least buffer on one grid. Its variable is the buffer plus the `offset`."""
+    """For the least buffer on one grid."""
 
     target: Number
-    offset: Number
+    least: Number  # a store of 0 is empty at once, so this one stands for it
     in_python: bool
 
     def from_afar(self, starts: _Starts, guess: Number) -> Number:
-        return self._root(starts, guess, _SHORT_STEP / 4, wanted=np.array(True))
+        offset = self.least / _SEARCH_RTOL  # so that a search down to 0 ends
+        root = roots.first_crossing(
+            lambda x: _log_excess(starts, self.target, x - offset),
+            low=offset,
+            guess=guess + offset,
+            at_low=offset * np.nan,
+            rtol=_SEARCH_RTOL,
+            in_python=self.in_python,
+        )
+        return self._unless_none(root - offset)
 
     def slope(self, starts: _Starts, size: Number) -> Number:
-        """That of the chance's logarithm, just below a size that meets the target."""
-        size = size + self.offset
-        elasticity = _log_excess(starts, self.target, size * (1 - _SLOPE_STEP)) / _SLOPE_STEP
-        return -backend(elasticity, size).clip(elasticity, 1e-3, _MOST_ELASTICITY) / size
+        """That of the chance's logarithm, on the gentler side of a size that meets the target.
+
+        The other side may hold a jump, which would make a far root look near.
+        """
+        xp = np if self.in_python else jnp
+        size = xp.maximum(size, self.least)
+        steps = np.array([-_SLOPE_STEP, _SLOPE_STEP])
+
+        def elasticity(step: Number) -> Number:
+            return -_log_excess(starts, self.target, size * (1 + step)) / step
+
+        both = np.array([*map(elasticity, steps)]) if self.in_python else lax.map(elasticity, steps)
+        return -xp.clip(both.min(), 1e-3, _MOST_ELASTICITY) / size
 
     def from_nearby(self, starts: _Starts, size: Number, slope: Number) -> Estimate:
         """The error is what that of `_mean_chance` makes of the size."""
         xp = np if self.in_python else jnp
-        trial = xp.maximum(size, _SEARCH_RTOL * self.offset)  # a store of 0 is empty at once
+        trial = xp.maximum(size, self.least)
         chance, error = map(on_host, _mean_chance(starts, trial))
         needs_store = (size > 0) | (xp.minimum(chance + error, 1) > self.target)
-        step = -_log_ratio(chance, self.target) / slope
-        newton = trial + xp.where(absolute(step) <= _LONG_STEP * size, step, 0)
-        is_far = needs_store & (absolute(step) > _SHORT_STEP * size)
-        root = xp.where(is_far, self._root(starts, newton, _SEARCH_RTOL, is_far, slope), newton)
+        excess = _log_ratio(chance, self.target)
+        step = -excess / (slope * trial)
+        is_far = needs_store & (absolute(step) > _SHORT_STEP)
+
+        # The search is for the factor by which to grow or shrink. A jump is often right beside.
+        sign = xp.where(excess > 0, 1.0, -1.0)
+
+        def still_to_go(factor: Number) -> Number:
+            buffer = xp.maximum(trial * factor**sign, self.least)
+            is_lowest = (buffer == self.least) & (sign < 0)
+            return xp.where(is_lowest, -1.0, sign * _log_excess(starts, self.target, buffer))
+
+        factor = roots.first_crossing(
+            still_to_go,
+            low=xp.ones(()),
+            guess=1 + xp.where(absolute(step) <= _LONG_STEP, absolute(step), _SEARCH_RTOL),
+            at_low=absolute(excess),
+            rtol=_SEARCH_RTOL,
+            wanted=is_far,
+            in_python=self.in_python,
+        )
+        safe_factor = xp.where(sign > 0, factor, (1 + _SEARCH_RTOL) / factor)
+        root = self._unless_none(trial * xp.where(is_far, safe_factor, 1 + step))
         found = Estimate(root, error / (self.target * -slope))
         return found.apply(lambda a: xp.where(needs_store, a, 0.0))
 
-    def _root(
-        self,
-        starts: _Starts,
-        guess: Number,
-        rtol: float,
-        wanted: Flags,
-        slope: Number | None = None,
-    ) -> Number:
-        offset = self.offset
-        root = roots.first_crossing(
-            lambda x: _log_excess(starts, self.target, x - offset),
-            offset,
-            guess + offset,
-            offset * np.nan,
-            rtol,
-            wanted,
-            self.in_python,
-            slope,
-        )
-        size = root - offset
-        return backend(size, wanted).where(wanted & (size > 2 * rtol * offset), size, 0.0)
+    def _unless_none(self, size: Number) -> Number:
+        return backend(size, self.least).where(size > 2 * self.least, size, 0.0)
 
 
 def _with_derivatives(starts: _Starts, target: Number, size: Number, stand_in: Number) -> Number:

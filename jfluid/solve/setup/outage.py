@@ -31,12 +31,12 @@ class Ladder(NamedTuple):
     """
 
     resolutions: tuple[Resolution, ...]
-    first_try: int  # the place of its finest grid
+    tries: tuple[int, ...]  # the cells at which each one stops
     cost_of_passage: Callable[[Facts, int], Cost]
 
     def sizes(self, facts: Facts) -> list[int]:
-        """The finest cells of each try. Under a trace there is one try."""
-        first, *finer = (each.cells for each in self.resolutions[self.first_try :])
+        """Under a trace there is one try."""
+        first, *finer = self.tries
         if not facts.sees_errors:
             return [finer[0] if facts.states <= _MOST_STATES_FOR_FINER_TRACE else first]
 
@@ -59,7 +59,8 @@ class Ladder(NamedTuple):
         problem.distribution()  # this refuses a chain that has no long run
         tried = self._up_to(job.size)
         if not facts.sees_errors:  # each grid is compiled into the caller's program
-            tried = tried[:1] * (self.first_try > 1) + tried[-2:]
+            for_search = tried[:1] if tried[-1].by_shifts else []
+            tried = for_search + tried[-2:]
         for_derivatives = None
         if is_traced(problem) or not facts.sees_errors:
             smooth = _FOR_DERIVATIVES_OF_JUMPS if tried[-1].by_shifts else tried[-1]
@@ -85,18 +86,19 @@ BY_STEPS = Ladder(
         Resolution(cells=52, phases=72, rounds=3),
         Resolution(cells=84, phases=96, rounds=5),
     ),
-    first_try=1,
+    tries=(32, 52, 84),
     cost_of_passage=grid.cost,
 )
 BY_SHIFTS = Ladder(
     resolutions=(
-        Resolution(cells=64, phases=24, rounds=5, by_shifts=True),
-        Resolution(cells=200, phases=72, rounds=6, by_shifts=True),
-        Resolution(cells=320, phases=96, rounds=7, by_shifts=True),
-        Resolution(cells=512, phases=144, rounds=8, by_shifts=True),
+        Resolution(cells=48, phases=24, rounds=3, by_shifts=True),
+        Resolution(cells=125, phases=36, rounds=8, by_shifts=True),
+        Resolution(cells=200, phases=48, rounds=8, by_shifts=True),
+        Resolution(cells=320, phases=96, rounds=9, by_shifts=True),
+        Resolution(cells=512, phases=144, rounds=9, by_shifts=True),
         Resolution(cells=820, phases=192, rounds=9, by_shifts=True),
     ),
-    first_try=2,
+    tries=(200, 512, 820),
     cost_of_passage=shifts.cost,
 )
 
