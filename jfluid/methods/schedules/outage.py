@@ -3,7 +3,7 @@
 Each phase has a passage of its own, on the grid of `absorbing.py`. Their mean smooths the atoms of
 a single passage, so it needs far fewer cells. Only a slow chain's paths stay together through whole
 nights. Then the chance jumps from one phase to the next, and even the mean jumps at some sizes.
-Its grids are therefore the far finer ones of `shifting.py`.
+Its grids are therefore far finer, which the exact shifts of `shifting.py` allow.
 
 The least store for a target is searched for on the coarsest grid. Each finer grid then corrects it,
 mostly by one step of Newton's method. The last correction gives the error.

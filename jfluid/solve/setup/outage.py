@@ -19,26 +19,48 @@ _MOST_SECONDS = 15.0  # by estimate, for one chance on the finest grid
 _MOST_STATES_FOR_FINER_TRACE = 8
 _MOST_FACTOR = 512
 
+# Up to so many, a path crosses a few of the fewest even cells between two jumps. Shifts then take
+# a sixth of the products that steps do, or less.
+_MOST_JUMPS_TO_CROSS = 32.0
+
+# Each has at least 1.6 times the cells of the one before. So even at a jump, where the error falls
+# only as 1 / cells, twice their difference covers it.
+_STEPPED = {
+    20: Resolution(20, phases=24, rounds=0),
+    32: Resolution(32, phases=48, rounds=1),
+    52: Resolution(52, phases=72, rounds=3),
+    84: Resolution(84, phases=96, rounds=5),
+}
+_SHIFTED = {
+    30: Resolution(30, phases=24, rounds=0, by_shifts=True),
+    48: Resolution(48, phases=24, rounds=3, by_shifts=True),
+    78: Resolution(78, phases=24, rounds=3, by_shifts=True),
+    125: Resolution(125, phases=48, rounds=8, by_shifts=True),
+    200: Resolution(200, phases=60, rounds=8, by_shifts=True),
+    320: Resolution(320, phases=96, rounds=9, by_shifts=True),
+    512: Resolution(512, phases=144, rounds=9, by_shifts=True),
+    820: Resolution(820, phases=192, rounds=9, by_shifts=True),
+}
+
 # Exact shifts keep a jump sharp, and it then has no derivative. Steps smear it over a cell.
-_FOR_DERIVATIVES_OF_JUMPS = Resolution(cells=32, phases=144, rounds=8)
+_FOR_DERIVATIVES_OF_JUMPS = Resolution(32, phases=144, rounds=8)
+
+Try = tuple[int, ...]
+"""The cells of its grids, from the coarsest."""
 
 
 class Ladder(NamedTuple):
-    """The grids of one solver, from the coarsest.
+    """The tries of one solver."""
 
-    Each has at least 1.6 times the cells of the one before. So even at a jump, where the error
-    falls only as 1 / cells, twice their difference covers it.
-    """
-
-    resolutions: tuple[Resolution, ...]
-    tries: tuple[int, ...]  # the cells at which each one stops
+    resolutions: dict[int, Resolution]
+    tries: tuple[Try, ...]
+    traced_tries: tuple[Try, Try]  # for many states and for few; each grid is compiled for it
     cost_of_passage: Callable[[Facts, int], Cost]
+    first_if_smooth: tuple[Try, ...] = ()  # for a chain whose atoms have faded
 
     def sizes(self, facts: Facts) -> list[int]:
-        """Under a trace there is one try."""
-        first, *finer = self.tries
-        if not facts.sees_errors:
-            return [finer[0] if facts.states <= _MOST_STATES_FOR_FINER_TRACE else first]
+        """The finest cells of each try."""
+        first, *finer = self._tries(facts)
 
         def is_affordable(cells: int) -> bool:
             seconds, floats = self.cost(facts, cells)
@@ -48,7 +70,7 @@ class Ladder(NamedTuple):
 
     def cost(self, facts: Facts, cells: int) -> Cost:
         """That of a passage for each phase, but some phases share each kernel."""
-        finest = _for_time(facts, self._up_to(cells)[-1])
+        finest = _for_time(facts, self.resolutions[cells])
         seconds, floats = self.cost_of_passage(facts, cells)
         phases = finest.phases + finest.rounds * POINTS_AT_ONCE
         return Cost(seconds * phases / 4, floats * POINTS_AT_ONCE)
@@ -57,14 +79,11 @@ class Ladder(NamedTuple):
         problem = facts.problem
         assert isinstance(problem, OutageProblem)
         problem.distribution()  # this refuses a chain that has no long run
-        tried = self._up_to(job.size)
-        if not facts.sees_errors:  # each grid is compiled into the caller's program
-            for_search = tried[:1] if tried[-1].by_shifts else []
-            tried = for_search + tried[-2:]
+        tried = [self.resolutions[cells] for cells in self._tries(facts)[job.size]]
         for_derivatives = None
         if is_traced(problem) or not facts.sees_errors:
-            smooth = _FOR_DERIVATIVES_OF_JUMPS if tried[-1].by_shifts else tried[-1]
-            for_derivatives = _for_time(facts, smooth)
+            smeared = _FOR_DERIVATIVES_OF_JUMPS if tried[-1].by_shifts else tried[-1]
+            for_derivatives = _for_time(facts, smeared)
         few_cycles = settling.FEW_CYCLES * constant(problem.timeline.period)
         return outage.OutageOnGrid(
             problem,
@@ -75,37 +94,41 @@ class Ladder(NamedTuple):
             in_python=facts.sees_errors,
         )
 
-    def _up_to(self, cells: int) -> list[Resolution]:
-        return [resolution for resolution in self.resolutions if resolution.cells <= cells]
+    def _tries(self, facts: Facts) -> dict[int, Try]:
+        """By their finest cells. Under a trace there is one."""
+        tries = self.tries
+        if not facts.sees_errors:
+            tries = (self.traced_tries[facts.states <= _MOST_STATES_FOR_FINER_TRACE],)
+        elif shifts.declines(facts):
+            tries = self.first_if_smooth + tries
+        return {cells[-1]: cells for cells in tries}
 
 
 BY_STEPS = Ladder(
-    resolutions=(
-        Resolution(cells=20, phases=24, rounds=0),
-        Resolution(cells=32, phases=48, rounds=1),
-        Resolution(cells=52, phases=72, rounds=3),
-        Resolution(cells=84, phases=96, rounds=5),
-    ),
-    tries=(32, 52, 84),
+    _STEPPED,
+    tries=((20, 32), (20, 32, 52), (20, 32, 52, 84)),
+    traced_tries=((20, 32), (32, 52)),
     cost_of_passage=grid.cost,
 )
 BY_SHIFTS = Ladder(
-    resolutions=(
-        Resolution(cells=48, phases=24, rounds=3, by_shifts=True),
-        Resolution(cells=125, phases=36, rounds=8, by_shifts=True),
-        Resolution(cells=200, phases=48, rounds=8, by_shifts=True),
-        Resolution(cells=320, phases=96, rounds=9, by_shifts=True),
-        Resolution(cells=512, phases=144, rounds=9, by_shifts=True),
-        Resolution(cells=820, phases=192, rounds=9, by_shifts=True),
-    ),
-    tries=(200, 512, 820),
+    _SHIFTED,
+    tries=((48, 125, 200), (48, 125, 320, 512), (48, 125, 320, 512, 820)),
+    traced_tries=((48, 125, 200), (48, 320, 512)),
     cost_of_passage=shifts.cost,
+    first_if_smooth=((30, 78, 125),),
 )
+
+
+def shifts_decline(facts: Facts) -> str | None:
+    """A plain call can try few cells first, so shifts are the cheaper for faster chains too."""
+    if facts.sees_errors and surely(shifts.crosses_within(facts, _MOST_JUMPS_TO_CROSS)):
+        return grid.declines(facts)
+    return shifts.declines(facts)
 
 
 def _for_time(facts: Facts, resolution: Resolution) -> Resolution:
     """There are more phases if t is short beside the cycle."""
-    fewest = BY_STEPS.resolutions[0].phases
+    fewest = _STEPPED[20].phases
     factor = 1
     t = concrete_value(facts.t)
     if t is not None and t[0] > 0:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfluid.jaxtools.arrays import Flags, absolute
+from jfluid.jaxtools.arrays import Flags, Number, absolute
 from jfluid.jaxtools.tracing import backend, constant, constants, possibly
 from jfluid.methods.core.problem import Job
 from jfluid.methods.core.questions import OutageProblem, StationaryProblem
@@ -10,6 +10,7 @@ from jfluid.methods.core.solution import Solution
 from jfluid.methods.schedules import cycles, pace
 from jfluid.methods.schedules.cells import TERMS, Segment
 from jfluid.methods.schedules.stairs import Shifts
+from jfluid.models.timeline import Timeline
 from jfluid.solve.facts import Facts
 from jfluid.solve.setup import grid
 from jfluid.solve.solver import Cost
@@ -31,18 +32,26 @@ _TERM_SECONDS = 2e-10  # for each term of a product
 def _is_slow_chain(facts: Facts) -> Flags:
     """Whether the chain seldom jumps, and one cycle moves the content over much of the buffer."""
     timeline = constants(facts.problem.timeline)
-    durations = timeline.durations
-    distance = durations @ absolute(timeline.net()).max(1)
-    jumps = -durations @ timeline.generators.min((1, 2))
-    mean_distance = durations @ absolute(timeline.net()).mean(1)
-    is_slow = (
-        (mean_distance >= pace.SLOW_SHARE * facts.buffer)
-        & (jumps * facts.buffer <= _MOST_JUMPS_TO_CROSS * distance)
-        & (jumps <= _MOST_JUMPS_IN_A_SEGMENT * len(durations))
+    jumps = _jumps_in_a_cycle(timeline)
+    is_slow = crosses_within(facts, _MOST_JUMPS_TO_CROSS) & (
+        jumps <= _MOST_JUMPS_IN_A_SEGMENT * len(timeline.durations)
     )
     if isinstance(facts.problem, OutageProblem):  # in a short one, the atoms have no time to fade
         return is_slow | (jumps * facts.t[0] <= _MOST_JUMPS_TO_CROSS * timeline.period)
     return is_slow
+
+
+def crosses_within(facts: Facts, jumps: float) -> Flags:
+    """Whether a cycle moves the content far, and it can cross the buffer within so many jumps."""
+    timeline = constants(facts.problem.timeline)
+    speeds = absolute(timeline.net())
+    distance = timeline.durations @ speeds.max(1)
+    moves_far = timeline.durations @ speeds.mean(1) >= pace.SLOW_SHARE * facts.buffer
+    return moves_far & (_jumps_in_a_cycle(timeline) * facts.buffer <= jumps * distance)
+
+
+def _jumps_in_a_cycle(timeline: Timeline) -> Number:
+    return -timeline.durations @ timeline.generators.min((1, 2))
 
 
 def declines(facts: Facts) -> str | None:
