@@ -32,7 +32,7 @@ class Mean(NamedTuple):
     error: Float[Array, ""]  # of the first value, from not knowing where in a gap it jumps
 
 
-class _Samples(NamedTuple):
+class _Known(NamedTuple):
     points: Float[Array, " points"]  # inf in the places that are not filled yet
     values: Float[Array, "points values"]
     filled: Int[Array, ""]
@@ -66,19 +66,19 @@ def mean_of(
     planned = np.pad(gauss, ((0, rounds), (0, 0)))
 
     # One loop serves both kinds of point, so that f is compiled once.
-    def add_points(known: _Samples, next_planned: AnyArray) -> tuple[_Samples, None]:
+    def add_points(known: _Known, next_planned: AnyArray) -> tuple[_Known, None]:
         gaps = _gaps(known)
         is_planned = known.filled < points
         mean, error = lax.stop_gradient(gaps.mean())
         is_needed = is_planned | (error > rtol * jnp.abs(mean[0]))
         new_points = jnp.where(is_planned, next_planned, _middles_of_worst(gaps))
 
-        def with_new_points() -> _Samples:
+        def with_new_points() -> _Known:
             insert = functools.partial(
                 lax.dynamic_update_slice_in_dim, start_index=known.filled, axis=0
             )
             all_values = insert(known.values, jax.vmap(f)(new_points))
-            more = _Samples(
+            more = _Known(
                 insert(known.points, new_points), all_values, known.filled + len(new_points)
             )
             return select_tree(is_needed, more, known)
@@ -86,12 +86,12 @@ def mean_of(
         return compute_if(is_needed, with_new_points, known), None
 
     unfilled = jnp.full(planned.size, np.inf)
-    nothing = _Samples(unfilled, jnp.zeros((planned.size, values)), filled=jnp.zeros((), int))
+    nothing = _Known(unfilled, jnp.zeros((planned.size, values)), filled=jnp.zeros((), int))
     samples, _ = lax.scan(add_points, nothing, planned)
     return _gaps(samples).mean()
 
 
-def _gaps(samples: _Samples) -> _Gaps:
+def _gaps(samples: _Known) -> _Gaps:
     count = samples.filled
     order = jnp.argsort(samples.points)
     places = jnp.arange(len(order))

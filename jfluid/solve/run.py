@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -276,7 +276,7 @@ class Run(Record):
         xp = backend(top, if_unbounded)
         return xp.where(top < np.inf, xp.where(top > 0, top, 1.0), if_unbounded)
 
-    def for_like_problem(self, problem: Problem, adapt: Callable[[Any], Solution]) -> "Run":
+    def for_like_problem(self, problem: Problem, adapt: Callable[..., Solution]) -> "Run":
         """A run with the same plan, whose solutions so far are adapted from these."""
         ready = tuple(built and adapt(built) for built in self.ready)
         later = Memo({key: (job, adapt(built)) for key, (job, built) in self.built_later.items()})

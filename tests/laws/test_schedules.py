@@ -329,7 +329,8 @@ def test_a_law_that_cannot_be_a_start_is_refused():
         (lambda: jf.transient(jf.FluidQueue(USUAL, 2, 5), 1, initial=law), "holds only 5"),
         (lambda: jf.transient(queue, 1, initial=law, level=1), "leave out level"),
         (lambda: jf.transient(queue, 1, initial=jf.delay(queue)), "law of the delay"),
-        (lambda: jf.first_passage(queue, 1, initial=law), "Only transient"),
+        (lambda: jf.first_passage(queue, 1, initial=law), "0 or the buffer"),
+        (lambda: jf.simulate(queue, 1, jax.random.key(0), paths=9, initial=law), "Only transient"),
     ]:
         with pytest.raises(ValueError, match=message):
             mistake()

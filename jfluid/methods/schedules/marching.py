@@ -95,7 +95,7 @@ class _Stretch(NamedTuple):
     shifts: Shifts | None
 
 
-class _Row(NamedTuple):
+class _MovingSegment(NamedTuple):
     """A segment, and two zeros that carry the derivatives of its start and its end by a phase."""
 
     segment: Segment
@@ -133,7 +133,9 @@ def march(
     stretch = _Stretch(clock, clock.number(begin), clock.number(end), scheme.shifts)
     advance = advancing(scheme, integrates=tally is not None)
 
-    def piece(i: Count, stretch: _Stretch, shared: tuple, row: _Row, carry: tuple) -> tuple:
+    def piece(
+        i: Count, stretch: _Stretch, shared: tuple, row: _MovingSegment, carry: tuple
+    ) -> tuple:
         grid, begin, end = shared
         state, total = carry
         segment = row.segment
@@ -154,7 +156,7 @@ def march(
         checkpoints=int(np.clip(math.sqrt(2 * clock.rows), 32, 128)),
         fixed=lax.stop_gradient(stretch),
         shared=(scheme.grid, begin, end),
-        table=_Row(scheme.segments, moves[:-1], moves[1:]),
+        table=_MovingSegment(scheme.segments, moves[:-1], moves[1:]),
         row_of=lambda i, stretch: stretch.clock.row(stretch.first + i),
         by_state_only=scheme.by_state_only,
         # The two states of a passage are a batch that shares its factors, so it stays whole.

@@ -102,7 +102,7 @@ class OutageOnGrid(Solution):
         target = self.problem.target
         coarsest, *finer = map(self._starts, self.resolutions)
         guess = constant(self.problem.system.buffer)
-        search = _Search(constant(target), _NO_STORE * guess, self.in_python)
+        search = _SizeSearch(constant(target), _NO_STORE * guess, self.in_python)
         size = search.from_afar(constants(coarsest), guess)
         slope = search.slope(constants(coarsest), size)
         for starts in finer:
@@ -193,7 +193,7 @@ def _log_ratio(chance: Number, target: Number) -> Number:
     return xp.log(xp.clip(on_host(chance), 1e-300, 1) / target)
 
 
-class _Search(NamedTuple):
+class _SizeSearch(NamedTuple):
     """For the least buffer on one grid."""
 
     target: Number

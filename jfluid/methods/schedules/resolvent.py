@@ -35,18 +35,20 @@ class Resolvent(NamedTuple):
     floor: Float[Array, "states states"]
 
 
-class _End(NamedTuple):
+class _StepAtEnd(NamedTuple):
     among_leaving: Float[Array, "states states"]  # (I − hQ)⁻¹ on the states that move away from it
     returning: Float[Array, "states states"]  # from what arrives, what enters the grid there
 
 
-def _end(jumps: Array, arrives: Bool[Array, " states"], absorbs: bool) -> _End:
+def _end(jumps: Array, arrives: Bool[Array, " states"], absorbs: bool) -> _StepAtEnd:
     """`jumps` is hQ."""
     if not absorbs:
-        return _End(jnp.zeros_like(jumps), jnp.zeros_like(jumps))
+        return _StepAtEnd(jnp.zeros_like(jumps), jnp.zeros_like(jumps))
     from_leaving = jnp.where(arrives[:, None], 0, jumps)
     among_leaving = mmatrix.inverse(from_leaving * ~arrives, 1 + from_leaving @ arrives)
-    return _End(among_leaving, product(jumps * (arrives[:, None] & ~arrives), among_leaving).T)
+    return _StepAtEnd(
+        among_leaving, product(jumps * (arrives[:, None] & ~arrives), among_leaving).T
+    )
 
 
 def factor(grid: Grid, segment: Segment, h: Float[Array, ""], absorbing_ends: int = 0) -> Resolvent:

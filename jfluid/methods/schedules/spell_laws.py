@@ -38,7 +38,7 @@ from jfluid.numerics.mmatrix import Matrix, Vector
 from jfluid.numerics.products import product
 from jfluid.support.limits import require_memory
 
-Function = Literal["sf", "cdf", "pdf"]
+Curve = Literal["sf", "cdf", "pdf"]
 
 _TAYLOR_ORDER = 13  # for a norm of up to 1/2
 _MOST_DOUBLINGS = 80
@@ -137,7 +137,7 @@ def _numbers_per_node(model: SpellModel) -> int:
 
 
 def _at_nodes(
-    function: Function, model: SpellModel, nodes: Complex[Array, " nodes"]
+    function: Curve, model: SpellModel, nodes: Complex[Array, " nodes"]
 ) -> tuple[Array, Array]:
     """The function's transform, and its rounding error."""
     chunk = min(max(_NUMBERS_AT_ONCE // _numbers_per_node(model), 1), len(nodes))
@@ -150,7 +150,7 @@ def _at_nodes(
 
 @compiled(static=["function", "tolerance"])
 def at(
-    model: SpellModel, function: Function, x: Points, mean: ByTime, tolerance: Tolerance
+    model: SpellModel, function: Curve, x: Points, mean: ByTime, tolerance: Tolerance
 ) -> Estimate:
     """On (1, points, 2). Each x is the "time" of an inversion of its own."""
     require_memory(_numbers_per_node(model), "The law of a spell", "Its mean needs far less.")

@@ -31,18 +31,18 @@ from jfluid.methods.schedules import marching, reading, spell_laws, tails
 from jfluid.methods.schedules.cells import GridState
 from jfluid.methods.schedules.content import NextToEnd
 from jfluid.methods.schedules.marching import Discretization
-from jfluid.methods.schedules.spell_laws import Function, SpellModel
+from jfluid.methods.schedules.spell_laws import Curve, SpellModel
 from jfluid.models.timeline import BySegment, Rates
 
-Masses = Float[Array, "pieces states"]
+ByPiece = Float[Array, "pieces states"]
 
 
-class _AtEnd(NamedTuple):
+class _EndMasses(NamedTuple):
     """m in each piece of the cycle, on one grid."""
 
-    first: Masses
-    mean: Masses
-    last: Masses
+    first: ByPiece
+    mean: ByPiece
+    last: ByPiece
     rate: Float[Array, ""]
 
 
@@ -50,7 +50,7 @@ class SpellsOnGrid(Solution):
     """The law of a spell's time on the clock."""
 
     end: NextToEnd
-    by_segment: tuple[_AtEnd, _AtEnd]  # on the fine grid and on the coarse one
+    by_segment: tuple[_EndMasses, _EndMasses]  # on the fine grid and on the coarse one
     clock: Rates
     halvings: tuple[int, ...] = static()  # that cut each segment into pieces, for the whole law
     tolerance: Tolerance = static()
@@ -76,7 +76,7 @@ class SpellsOnGrid(Solution):
     def scale(self) -> ByTime:
         return _positive(constant(self.moment(1).value))
 
-    def _at(self, function: Function, x: Points) -> Estimate:
+    def _at(self, function: Curve, x: Points) -> Estimate:
         on_both = spell_laws.at(self._model(), function, x, self.scale(), self.tolerance)
         return _from_both(self.end, on_both)
 
@@ -84,7 +84,7 @@ class SpellsOnGrid(Solution):
         """The coarse grid has pieces twice as long, so that the grids differ by that error too."""
         halvings = np.array(self.halvings)
 
-        def sample() -> tuple[_AtEnd, _AtEnd]:
+        def sample() -> tuple[_EndMasses, _EndMasses]:
             return _on_both_grids(self.end, 2**halvings, 2 ** (halvings - 1))
 
         fine, coarse = self.by_piece.once("masses", sample)
@@ -106,7 +106,7 @@ def _rows(pieces: Int[np.ndarray, " segments"]) -> Int[np.ndarray, " pieces"]:
 
 def _on_both_grids(
     end: NextToEnd, fine: Int[np.ndarray, " segments"], coarse: Int[np.ndarray, " segments"]
-) -> tuple[_AtEnd, _AtEnd]:
+) -> tuple[_EndMasses, _EndMasses]:
     """With so many equal pieces in each segment."""
     return _follow(*end.fine, fine, _rows(fine)), _follow(*end.coarse, coarse, _rows(coarse))
 
@@ -118,7 +118,7 @@ def _follow(
     state: GridState,
     pieces: Int[AnyArray, " segments"],
     rows: Int[AnyArray, " pieces"],
-) -> _AtEnd:
+) -> _EndMasses:
     """Go through one cycle from the state that repeats."""
     advance = marching.advancing(scheme, integrates=True)
     lengths = (jnp.diff(scheme.clock.starts) / pieces)[rows]
@@ -137,7 +137,7 @@ def _follow(
     handed_on = jnp.roll(last, 1, 0)
     leaves = scheme.segments.net[rows] < 0
     ended = by_jumps.sum() + jnp.where(leaves, handed_on, 0).sum()
-    return _AtEnd(jnp.where(leaves, 0, handed_on), mean, last, ended / scheme.clock.period)
+    return _EndMasses(jnp.where(leaves, 0, handed_on), mean, last, ended / scheme.clock.period)
 
 
 def _durations(end: NextToEnd) -> BySegment:
@@ -147,7 +147,7 @@ def _durations(end: NextToEnd) -> BySegment:
 
 @eager_if_concrete
 @compiled
-def _rate(end: NextToEnd, fine: _AtEnd, coarse: _AtEnd) -> Estimate:
+def _rate(end: NextToEnd, fine: _EndMasses, coarse: _EndMasses) -> Estimate:
     difference = jnp.abs(fine.rate - coarse.rate)
     estimate = reading.with_error(end.grids, fine.rate[None], difference, 1 / _durations(end).sum())
     estimate = estimate._replace(
@@ -158,7 +158,7 @@ def _rate(end: NextToEnd, fine: _AtEnd, coarse: _AtEnd) -> Estimate:
 
 @eager_if_concrete
 @compiled
-def _mean(end: NextToEnd, fine: _AtEnd, coarse: _AtEnd, clock: Rates) -> Estimate:
+def _mean(end: NextToEnd, fine: _EndMasses, coarse: _EndMasses, clock: Rates) -> Estimate:
     durations = _durations(end)
     flows = [durations @ (one.mean * clock).sum(1) / durations.sum() for one in (fine, coarse)]
     means = jnp.stack(flows) / jnp.stack([fine.rate, coarse.rate])
@@ -185,15 +185,15 @@ def _from_both(end: NextToEnd, on_both: Estimate) -> Estimate:
 @compiled
 def _model(
     scheme: Discretization,
-    fine: _AtEnd,
-    coarse: _AtEnd,
+    fine: _EndMasses,
+    coarse: _EndMasses,
     clock: Rates,
     halvings: Int[AnyArray, " segments"],
     rows: Int[AnyArray, " pieces"],
 ) -> SpellModel:
     """In each piece, m is the parabola with its ends and its mean, in the share y still to go."""
 
-    def parabolas(one: _AtEnd) -> Float[Array, "3 pieces states"]:
+    def parabolas(one: _EndMasses) -> Float[Array, "3 pieces states"]:
         bulge = 6 * one.mean - 3 * (one.first + one.last)
         return jnp.stack([one.last, one.first - one.last + bulge, -bulge]) / one.rate
 
