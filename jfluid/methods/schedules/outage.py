@@ -41,7 +41,11 @@ FEWEST_PHASES_IN_T = 3
 
 _SETTLED = 1e-3  # the relative tolerance to which a long outage's cycles repeat
 
-_PHASES_RTOL = 3e-4  # of the chance; no further phases are taken once it is met
+
+# No more phases are added once they leave only this share of the chance open. Beyond so many
+# cells it falls as their square, as the error of the shifts does.
+_PHASES_RTOL = 3e-4
+_CELLS_AT_PHASES_RTOL = 200
 
 # These are shares of the size.
 _SEARCH_RTOL = 2e-4
@@ -179,7 +183,8 @@ def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
         return jnp.concatenate(outcome)
 
     fields = len(_Outcome._fields)
-    means, of_phases = periodic_mean.mean_of(from_phase, fields, phases, rounds, _PHASES_RTOL)
+    rtol = _PHASES_RTOL * min(_CELLS_AT_PHASES_RTOL / cells, 1) ** 2
+    means, of_phases = periodic_mean.mean_of(from_phase, fields, phases, rounds, rtol)
     mean = _Outcome(*means)
     return Estimate(mean.chance, of_phases + mean.unsolved + mean.cut_off * (mean.is_possible > 0))
 

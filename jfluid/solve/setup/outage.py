@@ -33,7 +33,7 @@ _STEPPED = {
 }
 _SHIFTED = {
     30: Resolution(30, phases=24, rounds=0, by_shifts=True),
-    48: Resolution(48, phases=24, rounds=3, by_shifts=True),
+    48: Resolution(48, phases=24, rounds=6, by_shifts=True),
     78: Resolution(78, phases=24, rounds=3, by_shifts=True),
     125: Resolution(125, phases=48, rounds=8, by_shifts=True),
     200: Resolution(200, phases=60, rounds=8, by_shifts=True),
