@@ -4,10 +4,12 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jfluid.jaxtools.tracing import backend, on_device
+from jfluid.jaxtools.arrays import AnyArray, Number
+from jfluid.jaxtools.tracing import backend, on_device, possibly, surely
 from jfluid.models import checks
 from jfluid.models.chain import Chain
 from jfluid.models.checks import Flag
@@ -24,18 +26,20 @@ MOST_MERGED_STATES = 4_729
 class Composite(AnySource):
     """A source that lists its states only when it is asked to."""
 
+    # Nothing depends on this leaf. So it is 0 in a gradient, which has this type too.
+    _is_model: Number = eqx.field(default_factory=lambda: np.ones(()), repr=False, kw_only=True)
+
     @property
     def rates(self) -> Float[Array, " states"]:
         """The input rate in each state."""
-        return on_device(self._listed().rates())
+        return self._unless_gradient(self._listed().rates())
 
     @property
     def generator(self) -> Float[Array, "states states"]:
         """Entry [i, j] is the rate of jumps from state i to state j."""
-        return on_device(self._listed().generator())
+        return self._unless_gradient(self._listed().generator())
 
     def _listed(self) -> Chain:
-        self._require_model()
         chain = chain_of(self)
         if not isinstance(chain, Chain):
             raise ValueError(
@@ -43,16 +47,15 @@ class Composite(AnySource):
             )
         return chain
 
-    def _require_model(self) -> None:
-        """What `jax.grad` returns has this type too, but its parts do not add up as sources do."""
-        try:
-            check(self)
-        except ValueError as error:
+    def _unless_gradient(self, entries: AnyArray) -> Array:
+        """The parts of a gradient do not add up as sources do."""
+        is_model = self._is_model != 0
+        if not possibly(is_model):
             raise ValueError(
-                f"The parts are no valid sources: {error} If this is a gradient, it is by the "
-                "parts. For one by the entries, differentiate by jf.Source(s.generator, s.rates) "
-                "in place of the source s."
-            ) from None
+                "This is a gradient by the parts of a source. For one by the entries, "
+                "differentiate by jf.Source(s.generator, s.rates) in place of the source s."
+            )
+        return on_device(entries) if surely(is_model) else jnp.where(is_model, entries, np.nan)
 
 
 class Superposition(Composite):

@@ -97,3 +97,15 @@ def test_a_gradient_by_the_parts_says_how_to_get_one_by_the_entries():
         _ = jax.grad(load)(source).rates
     by_entries = jax.grad(load)(jf.Source(source.generator, source.rates))
     np.testing.assert_allclose(by_entries.rates, np.array([9, 6, 1]) / 16 / 2)
+
+
+def test_a_gradient_whose_parts_look_like_sources_has_no_entries_either():
+    def peak(source):
+        return source.rates.max()
+
+    source = jf.superpose(*[jf.OnOff(16, 1.0, 3.0)] * 3)
+    assert jax.jit(peak)(source) == 48
+    assert jax.grad(peak)(source).sources[0].peak == 16
+    with pytest.raises(ValueError, match="gradient by the parts"):
+        _ = jax.grad(peak)(source).rates
+    assert np.isnan(jax.jit(lambda source: jax.grad(peak)(source).rates)(source)).all()
