@@ -352,6 +352,14 @@ GRID = Solver(
     work=Work.ON_A_GRID,
     advice=_GRID_ADVICE,
 )
+# Where a passage's law is smooth, the grid above is far better. So shifts get only its misses.
+PASSAGE_BY_SHIFTS = dataclasses.replace(
+    SHIFTS,
+    serves={PassageProblem: Service(shifts.build_passage, _TAILS | {"ever", "never"})},
+    handles={BUFFER, LEVEL, VARYING, AVOIDED, SCHEDULE, features.INITIAL_LAW},
+    declines=shifts.declines_retry,
+    robustness=Robustness.LAST_RESORT,
+)
 ALL_PHASES_BY_SHIFTS = Solver(
     name="exact shifts of a fine grid, from each phase",
     serves={OutageProblem: Service(outage.BY_SHIFTS.build, _OUTAGE)},

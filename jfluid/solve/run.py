@@ -119,7 +119,7 @@ class Run(Record):
             is_finer_grid = step.solver.work is Work.ON_A_GRID and best is not None
             if is_finer_grid and query.is_trial and seconds > _MOST_TRIAL_SECONDS:
                 break
-            is_on_budget = step.is_retry and seconds > 0
+            is_on_budget = step.is_retry and seconds > 0 and not is_finer_grid
             if is_on_budget and seconds > log.spare_seconds:
                 log.left_out.append((step, seconds))
                 continue

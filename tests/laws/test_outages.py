@@ -136,6 +136,18 @@ def test_the_exits_from_a_band_add_up_under_a_schedule():
 
 
 @pytest.mark.slow
+def test_the_exit_from_a_wide_band_skips_most_of_its_cycles():
+    source = jf.OnOff(2, 0.8, 1.0)
+    plain, cycled = (
+        jf.first_passage(jf.FluidQueue(source, capacity, 40.0), 0.0, level=20.0, before=40.0)
+        for capacity in (0.9, jf.Schedule([2, 3], [0.9, 0.9]))
+    )
+    t = np.array([301.0, 3002.0, 1e9])
+    np.testing.assert_allclose(cycled.cdf(t), plain.cdf(t), rtol=1e-4)
+    np.testing.assert_allclose(cycled.sf(t), plain.sf(t), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_passage_from_a_law_begins_with_what_is_there_already():
     """With no change, the chance of an idle moment by t grows at first as idle periods begin."""
     queue = jf.FluidQueue(jf.OnOff(2, 0.5, 1.0), 0.9)

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import jfluid as jf
 from experiments.benchmarks import simulated
 from experiments.campaigns import schedule_campaign
-from jfluid.solve.setup import shifts
+from jfluid.solve import catalogue
+from jfluid.solve.setup import grid, shifts
 from tests import oracles
 
 DURATIONS = [9.0, 8.0, 7.0]
@@ -47,6 +48,18 @@ def test_a_transient_of_a_constant_schedule():
     law, exact = (jf.transient(queue, [31.0, 200.0], initial=1, level=3.0) for queue in queues)
     assert is_shifted(law)
     assert_allclose(law.sf(LEVELS), exact.sf(LEVELS), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_passage_next_to_an_atom_is_retried_by_shifts(monkeypatch):
+    """With no jump, the content gets from 3 down to 1 at the time 2."""
+    monkeypatch.setattr(grid, "_MOST_CELLS", 64)
+    source = jf.Source([[0, 0.05, 0.02], [0.08, 0, 0.01], [0.1, 0.1, 0]], [0, 1.7, 0.6])
+    queues = constant(source), jf.FluidQueue(source, 1.0, 6.0)
+    law, exact = (jf.first_passage(queue, 1.0, level=3.0, before=5.0) for queue in queues)
+    t = np.array([2.2, 5.3, 400.0])
+    assert_allclose(law.cdf(t), exact.cdf(t), 1e-3)
+    assert catalogue.PASSAGE_BY_SHIFTS in law._run.built_later
 
 
 @pytest.mark.slow

@@ -127,6 +127,27 @@ def test_the_last_resort_comes_last(question):
     assert [is_last_resort(step) for step in steps] == [False, True]
 
 
+def weather(jump_rate):
+    sources = [jf.OnOff(1, jump_rate, jump_rate, peak) for peak in (0.1, 2.0)]
+    return jf.FluidQueue(jf.Schedule([14, 10], sources), 0.4, 5.0)
+
+
+@pytest.mark.parametrize(("jump_rate", "last"), [(0.05, "PASSAGE_BY_SHIFTS"), (50.0, "GRID")])
+def test_only_a_slow_chains_passage_is_retried_by_shifts(jump_rate, last):
+    steps = choice.choose(facts_of("passage", weather(jump_rate), level=2.0)).steps
+    assert (NAMES[steps[0].solver], NAMES[steps[-1].solver]) == ("GRID", last)
+
+
+@pytest.mark.parametrize(
+    ("jump_rate", "expected"), [(0.05, "ALL_PHASES_BY_SHIFTS"), (50.0, "ALL_PHASES")]
+)
+def test_outages(jump_rate, expected):
+    system = system_of(weather(jump_rate))
+    problem = questions.OutageProblem(system, np.array([72.0]), None, 5.0, target=np.array(0.01))
+    steps = choice.choose(Facts(problem, None, Tolerance(1e-3, 1e-18), "outage")).steps
+    assert {NAMES[step.solver] for step in steps} == {expected}
+
+
 def hide_rates(queue, zero):
     return jf.FluidQueue(
         jax.tree.map(lambda a: a + zero, queue.source), queue.capacity, queue.buffer

@@ -8,6 +8,7 @@ P(T <= t). The other has all the other paths, and gives P(T > t). Whichever is s
 digits.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,13 +17,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jfluid.jaxtools.arrays import ByState, ByTime, Number
+from jfluid.jaxtools.arrays import ByState, ByTime, Flags, Number
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.tracing import eager_if_concrete
 from jfluid.methods.schedules import cells, marching, mesh, motion, settling
 from jfluid.methods.schedules.cells import Cells, Grid, GridState, Segment
 from jfluid.methods.schedules.marching import Discretization
 from jfluid.methods.schedules.settling import Settled
+from jfluid.methods.schedules.stairs import Shifts
 from jfluid.models.timeline import Timeline
 
 _MOST_EVENTS = 1e12  # jumps or crossings in one segment, beyond which rounding hides the absorption
@@ -37,14 +39,24 @@ class Band(NamedTuple):
     has_floor: Bool[Array, ""]  # the origin reflects or absorbs, and is no mere cut
     layer: Float[Array, ""]
 
-    def grid(self, count: int, is_even: bool = False) -> Grid:
+    def scheme(
+        self,
+        timeline: Timeline,
+        count: int,
+        shifts_if: Flags | None,
+        is_fine: bool = True,
+        is_average: bool = False,
+    ) -> Discretization:
+        """On so many cells. If `shifts_if` is None it moves by steps, else by these `Shifts`."""
         width = lax.stop_gradient(jnp.asarray(self.width))
         untilted = mesh.Coverage(width, jnp.array(False), self.layer, *jnp.zeros((2, 1)))
-        return mesh.grid_of(untilted, self.width, self.has_floor, count, is_even)
-
-    def scheme(self, grid: Grid, timeline: Timeline) -> Discretization:
+        grid = mesh.grid_of(untilted, self.width, self.has_floor, count, shifts_if is not None)
+        shifts = None
+        if shifts_if is not None:
+            period = lax.stop_gradient(timeline.period)
+            shifts = Shifts(width, period, shifts_if, count, is_average, is_fine)
         segments = Segment(timeline.generators, self.sign * timeline.net())
-        return Discretization(grid, timeline.clock(), segments)
+        return Discretization(grid, timeline.clock(), segments, shifts)
 
 
 def layer_of(timeline: Timeline, horizon: Number) -> Float[Array, ""]:
@@ -83,8 +95,13 @@ class PassageLawAt(NamedTuple):
     pdf: ByTime
 
 
+def _seconds(scheme: Discretization, *_: object) -> float:
+    """The stairs of a single time need many shifts, which then take about as long as steps."""
+    return marching.seconds(dataclasses.replace(scheme, shifts=None))
+
+
 @eager_if_concrete
-@compiled(seconds=marching.seconds)
+@compiled(seconds=_seconds)
 def law_at(scheme: Discretization, states: GridState, t: ByTime, settled: Settled) -> PassageLawAt:
     """The law on one grid. Once it has settled, each cycle absorbs one share of what is left.
 
@@ -92,32 +109,42 @@ def law_at(scheme: Discretization, states: GridState, t: ByTime, settled: Settle
     """
     clock = scheme.clock
 
-    def look(segment: Segment, state: GridState) -> tuple[Array, Array]:
-        """The mass at the top, and its rate of change."""
+    def look(segment: Segment, state: GridState) -> tuple[Array, Array, Array]:
+        """The mass at the top, its rate of change, and the mass between the ends."""
         unit_motion = motion.motion_of(scheme.grid, segment, jnp.ones(()))
         change = motion.change(segment.up, unit_motion, state)
         assert state.absorbed is not None
-        return state.absorbed.sum(), cells.absorbed_at_top(segment.up, change).sum()
+        slope = cells.absorbed_at_top(segment.up, change).sum()
+        return state.absorbed.sum(), slope, settling.still_inside(state)
 
     # Two more times come first: the start and the end of the cycle that stands for the later ones.
     t, skipped = settling.folded(clock, jnp.minimum(t, latest_time(scheme)), settled)
     before = jnp.where(settled.cycles < np.inf, settled.cycles, 0)
     cycle_ends = (clock.starts[clock.lead] + (before + np.arange(2)) * clock.period) * skipped.any()
     times = jnp.append(cycle_ends, t)
-    masses, slopes = jax.vmap(lambda state: marching.observed(scheme, state, times, look))(states)
+    seen = jax.vmap(lambda state: marching.observed(scheme, state, times, look))(states)
+    masses, slopes, inside = seen
 
     is_early = (masses[0] < 0.5) | (len(masses) == 1)
     cdf = jnp.where(is_early, masses[0], 1 - masses[-1])
     sf = jnp.where(is_early, 1 - masses[0], masses[-1])
     pdf = jnp.where(is_early, slopes[0], -slopes[-1])
 
-    absorbed_in_cycle = jnp.where(is_early[0], cdf[1] - cdf[0], sf[0] - sf[1])
-    share = jnp.clip(absorbed_in_cycle / jnp.maximum(sf[0], 1e-300), 0, 1 - 1e-16)
-    if states.at_floor is not None:  # it settles only once all paths are at one end or the other
-        share = 0 * share
-    log_left = skipped * jnp.log1p(-share)  # of the paths, after the cycles that were skipped
+    # `share` is that of the paths inside which leave in each later cycle.
+    arrived = jnp.where(is_early[0], cdf - cdf[0], sf[0] - sf)  # since that cycle began
+    if states.at_floor is None:
+        share = arrived[1] / jnp.maximum(sf[0], 1e-300)
+        to_come = sf
+    else:
+        at_start, at_end = inside[0, :2]
+        is_leaving = at_start - at_end > settling.LEAST_LEAVING
+        share = jnp.where(is_leaving, 1 - at_end / jnp.where(is_leaving, at_start, 1), 0)
+        in_all_cycles = arrived[1] / jnp.where(is_leaving, share, 1)  # a geometric series
+        to_come = jnp.where(is_leaving & (jnp.pad(skipped, (2, 0)) > 0), in_all_cycles - arrived, 0)
+    log_left = skipped * jnp.log1p(-jnp.clip(share, 0, 1 - 1e-16))  # after the skipped cycles
+    never = sf - to_come
     return PassageLawAt(
-        cdf=cdf[2:] - sf[2:] * jnp.expm1(log_left),
-        sf=sf[2:] * jnp.exp(log_left),
+        cdf=cdf[2:] - to_come[2:] * jnp.expm1(log_left),
+        sf=never[2:] + to_come[2:] * jnp.exp(log_left),
         pdf=pdf[2:] * jnp.exp(log_left),
     )

@@ -30,7 +30,6 @@ from jfluid.methods.core.solution import Estimate, Solution
 from jfluid.methods.schedules import absorbing, settling
 from jfluid.methods.schedules.cells import TERMS, GridState
 from jfluid.methods.schedules.reading import ROUNDING, SAFETY
-from jfluid.methods.schedules.stairs import Shifts
 from jfluid.models import envelope
 from jfluid.models.start import Initial, as_distribution
 from jfluid.models.system import System
@@ -149,22 +148,18 @@ def _mean_chance(starts: _Starts, buffer: Number) -> Estimate:
     """
     system = starts.system
     t = starts.t
-    period = system.timeline().period
-    layer = absorbing.layer_of(system.timeline(), t[0])
+    from_zero = system.timeline()
+    layer = absorbing.layer_of(from_zero, t[0])
     width = jnp.where(buffer > 0, buffer, layer)
     band = absorbing.Band(jnp.array(-1.0), buffer, width, jnp.array(True), layer)
     cells, phases, rounds, by_shifts = starts.resolution
-    grid = band.grid(cells, is_even=by_shifts)
+    shifts_if = starts.is_needed if by_shifts else None
 
     def from_phase(share_of_cycle: Float[Array, ""]) -> Float[Array, " fields"]:
-        started = dataclasses.replace(system, phase=share_of_cycle * period)
+        started = dataclasses.replace(system, phase=share_of_cycle * from_zero.period)
         chain = jnp.asarray(as_distribution(starts.initial, started))
         timeline = started.timeline()
-        scheme = band.scheme(grid, timeline)
-        if by_shifts:
-            sizes = lax.stop_gradient((width, period))
-            shifts = Shifts(*sizes, starts.is_needed, cells, is_average=True, is_fine=True)
-            scheme = dataclasses.replace(scheme, shifts=shifts)
+        scheme = band.scheme(timeline, cells, shifts_if, is_average=True)
         full = GridState(chain, jnp.zeros((len(chain), TERMS, cells)), absorbed=0 * chain)
         settled = settling.ALL_CYCLES
         if starts.may_settle:

@@ -41,6 +41,7 @@ class _PassageInputs(Record):
     level: Number  # for a start from a law, the farthest from the goal
     goal: Number
     avoided: Number | None
+    shifts_if: Flags | None  # None for steps; else whether this element of a batch is needed
     depth: float = static()  # a tail of e^−depth is negligible
 
 
@@ -69,7 +70,7 @@ class PassageOnGrid(Solution):
         return _limit(waiting, self.is_certain, if_certain=0.0)
 
     def ever(self) -> Estimate:
-        t, _ = self._probes()
+        t = _probe_times(self.inputs, self.earliest)
         arrived = self._at("cdf", t).apply(lambda a: on_host(a)[0])
         return _limit(arrived, self.is_certain, if_certain=1.0)
 
@@ -96,8 +97,8 @@ class PassageOnGrid(Solution):
 
     def _at(self, function: _CurveName, t: ByTime) -> Estimate:
         inputs = self.inputs
-        fine_start = self._start(t, self.cells)
-        coarse_start = self._start(t, self.cells // 2)
+        fine_start = self._start(t, is_fine=True)
+        coarse_start = self._start(t, is_fine=False)
         times = _with_nearby_times(coarse_start[0], t)
         scheme, states = constants(coarse_start)  # the coarse grid serves only for the error
         settled = settling.ALL_CYCLES
@@ -112,8 +113,9 @@ class PassageOnGrid(Solution):
         estimate = _from_those_at_goal(estimate, fine_start[1], coarse_start[1], t, function)
         return _with_certain_times(estimate, inputs, np.zeros(()), t, function)
 
-    def _start(self, t: ByTime, count: int) -> tuple[Discretization, GridState]:
-        scheme, states, contents = _discretize(self.inputs, t, count)
+    def _start(self, t: ByTime, is_fine: bool) -> tuple[Discretization, GridState]:
+        count = self.cells if is_fine else self.cells // 2
+        scheme, states, contents = _discretize(self.inputs, t, count, is_fine)
         if self.initial_law is None:
             return scheme, states
         # The tail at the last point has the paths that are full, or those that are not empty.
@@ -121,10 +123,10 @@ class PassageOnGrid(Solution):
         points = backend(contents, next_to_goal).append(on_host(contents).ravel(), next_to_goal)
         tail, error = map(on_host, self.initial_law.joint_sf(points))
         # The coarse grid starts from a law that is off by its error, which then shows.
-        return scheme, _states_from_tail(self.inputs, scheme, tail + error * (count < self.cells))
+        return scheme, _states_from_tail(self.inputs, scheme, tail if is_fine else tail + error)
 
 
-def solve(problem: Problem, job: Job) -> PassageOnGrid:
+def solve(problem: Problem, job: Job, by_shifts: bool) -> PassageOnGrid:
     """The law of the time to reach the problem's goal, on a grid of `job.size` cells."""
     timeline = problem.timeline
     buffer = problem.system.buffer
@@ -133,7 +135,9 @@ def solve(problem: Problem, job: Job) -> PassageOnGrid:
     law = problem.initial_law
     level = problem.level if law is None else _farthest_start(law, goal, depth)
     avoided = problem.avoided
-    inputs = _PassageInputs(timeline, buffer, problem.distribution(), level, goal, avoided, depth)
+    shifts_if = on_host(job.times.any()) if by_shifts else None
+    chain = problem.distribution()
+    inputs = _PassageInputs(timeline, buffer, chain, level, goal, avoided, shifts_if, depth)
 
     earliest, stays_in_reach = map(constant, envelope.arrival(timeline, buffer, level, goal))
     distribution, (arriving, leaving) = constants(timeline.long_run(remedy=None))
@@ -185,18 +189,19 @@ def _highest(inputs: _PassageInputs, horizon: Number, layer: Array) -> Number:
 
 
 @eager_if_concrete
-@compiled(static=["count"])
+@compiled(static=["count", "is_fine"])
 def _discretize(
-    inputs: _PassageInputs, t: ByTime, count: int
+    inputs: _PassageInputs, t: ByTime, count: int, is_fine: bool
 ) -> tuple[Discretization, GridState, Float[AnyArray, "nodes cells"]]:
     """Return a grid of so many cells, the start from the level, and the content at the nodes."""
     band = _band(inputs, lax.stop_gradient(t).max())
-    grid = band.grid(count)
+    scheme = band.scheme(inputs.timeline, count, inputs.shifts_if, is_fine=is_fine)
+    grid = scheme.grid
     chain = inputs.distribution
     above = cells.projected(grid, chain[:, None, None], band.sign * (inputs.level - band.origin))
     states = absorbing.both_states(grid, chain, above, 0 * chain, inputs.avoided is not None)
     contents = band.origin + band.sign * cells.nodes(grid).levels
-    return band.scheme(grid, inputs.timeline), states, contents
+    return scheme, states, contents
 
 
 @eager_if_concrete
@@ -267,7 +272,7 @@ def _with_certain_times(
 @eager_if_concrete
 @compiled
 def _probe_times(inputs: _PassageInputs, earliest: Number) -> ByTime:
-    scheme, *_ = _discretize(inputs, inputs.timeline.durations.sum()[None], 2)
+    scheme, *_ = _discretize(inputs, inputs.timeline.durations.sum()[None], 2, False)
     unit = jnp.where((earliest > 0) & (earliest < np.inf), earliest, scheme.clock.period)
     return lax.stop_gradient(jnp.minimum(unit * _PROBES, absorbing.latest_time(scheme) / 1e3))
 

@@ -23,6 +23,9 @@ FEW_CYCLES = 8
 _SETTLED = 1e-2  # of rtol
 _ROUNDING = 1e-13
 
+LEAST_LEAVING = 1e-11
+"""If less leaves a band in one cycle, rounding hides what share that is."""
+
 
 class Settled(NamedTuple):
     """After so many cycles the law repeats; or if that was not found, the search gave up there."""
@@ -47,6 +50,13 @@ class _AfterCycle(NamedTuple):
     calm_cycles: Float[Array, ""]  # the last ones in a row that seemed settled
 
 
+def still_inside(state: GridState) -> Float[Array, ""]:
+    """The chance that no end has absorbed a path."""
+    assert state.absorbed is not None
+    above_floor = 1 if state.at_floor is None else state.at_floor.sum()
+    return above_floor - state.absorbed.sum()
+
+
 @eager_if_concrete
 @compiled(static=["rtol"], seconds=marching.seconds)
 def settle(scheme: Discretization, state: GridState, t: ByTime, rtol: float) -> Settled:
@@ -66,12 +76,14 @@ def settle(scheme: Discretization, state: GridState, t: ByTime, rtol: float) -> 
         state, _ = marching.march(scheme, old.state, begin, end)
         measure = state.cells
         if state.absorbed is not None and old.state.absorbed is not None:
-            before = old.state.absorbed.sum()
-            measure = (state.absorbed.sum() - before) / jnp.maximum(1 - before, _ROUNDING)
+            arrived = state.absorbed.sum() - old.state.absorbed.sum()
+            measure = arrived / jnp.maximum(still_inside(old.state), _ROUNDING)
 
         # If the changes fall geometrically, all those still to come add up to change / (1 − ratio).
         change = jnp.abs(measure - old.measure).max()
         is_calm = change < _SETTLED * rtol * jnp.abs(measure).max() * (1 - change / old.change)
+        if state.at_floor is not None:
+            is_calm = _has_left_band(old.state, state, is_calm)
         has_moved = (
             jnp.abs(state.cells - old.state.cells).max() > _ROUNDING * jnp.abs(state.cells).max()
         )
@@ -83,6 +95,18 @@ def settle(scheme: Discretization, state: GridState, t: ByTime, rtol: float) -> 
     first = _AfterCycle(zero, state, state.cells if state.absorbed is None else zero, zero, zero)
     last = lax.while_loop(lambda old: any_in_batch(goes_on(old)), run_cycle, first)
     return Settled(jnp.where(last.cycles < asked, last.cycles, np.inf), last.calm_cycles >= 2)
+
+
+def _has_left_band(old: GridState, new: GridState, shares_repeat: Array) -> Array:
+    """Whether hardly any paths are inside, or those that are can be shared out between the ends.
+
+    They must not outweigh those at the floor, or P(T = ∞) would be a small difference.
+    """
+    assert new.at_floor is not None
+    inside = still_inside(new)
+    is_leaving = still_inside(old) - inside > LEAST_LEAVING
+    can_share = shares_repeat & is_leaving & (inside < 1 - new.at_floor.sum())
+    return can_share | (inside < 10 * _ROUNDING)
 
 
 def folded(clock: Clock, t: ByTime, settled: Settled) -> tuple[Array, Array]:

@@ -78,18 +78,26 @@ def _by_term(
     return jnp.broadcast_to(transition.T, (TERMS, *transition.T.shape)) @ u.swapaxes(0, 1)
 
 
+def _ends_after_jumps(
+    transition: Float[AnyArray, "states states"], state: GridState
+) -> tuple[ByState, ByState | None, ByState | None]:
+    """All the fields but the cells."""
+    return jax.tree.map(lambda end: end @ transition, (state.chain, state.absorbed, state.at_floor))
+
+
 def _jumped(transition: Float[AnyArray, "states states"], state: GridState) -> GridState:
-    absorbed = None if state.absorbed is None else state.absorbed @ transition
+    chain, absorbed, at_floor = _ends_after_jumps(transition, state)
     jumped = _by_term(transition, state.cells).swapaxes(0, 1)
-    return GridState(state.chain @ transition, jumped, absorbed)
+    return GridState(chain, jumped, absorbed, at_floor)
 
 
 def _jumped_and_shifted(
     transition: Float[AnyArray, "states states"], overlaps: _Overlaps, state: GridState
 ) -> GridState:
-    """Below the grid the tail is the chain's own probability, and above it what was absorbed."""
+    """Below the grid the tail is all that no floor has absorbed, and above it what the top has."""
     states, _, count = state.cells.shape
-    chain = state.chain @ transition
+    chain, absorbed, at_floor = _ends_after_jumps(transition, state)
+    bottom = chain if at_floor is None else at_floor
 
     # Each row is shifted by reading one window of the flat array. A row of zeros before and after
     # the states keeps the windows within it.
@@ -105,16 +113,23 @@ def _jumped_and_shifted(
 
     # What a window has read from other rows gives way to the values beyond the grid.
     source = np.arange(-1, count) - overlaps.k[:, None, None]
-    absorbed = None if state.absorbed is None else state.absorbed @ transition
-    from_below = matrices[..., :1] * chain[:, None, None]  # p_0 is 1
+    from_below = matrices[..., :1] * bottom[:, None, None]  # p_0 is 1
     from_above = 0 if absorbed is None else matrices[..., :1] * absorbed[:, None, None]
     parts = jnp.where(
         source < 0, from_below, jnp.where(source < count, matrices @ windows, from_above)
     )
-    if absorbed is not None:  # a state that rises has it all above the level that reaches the top
-        reaching = jnp.where(overlaps.k < count, (windows[..., -1] * overlaps.at_cut).sum(1), chain)
-        absorbed = jnp.where(overlaps.k >= 0, reaching, absorbed)
-    return GridState(chain, parts[:, :TERMS, 1:] + parts[:, TERMS:, :-1], absorbed)
+    shifted = parts[:, :TERMS, 1:] + parts[:, TERMS:, :-1]
+
+    # An end that absorbs takes the tail at the level that the shift brings to it.
+    if absorbed is not None:
+        at_last_cut = (windows[..., -1] * overlaps.at_cut).sum(1)
+        to_top = jnp.where(overlaps.k < count, at_last_cut, bottom)
+        if at_floor is not None:
+            at_first_cut = (windows[..., 0] * overlaps.at_cut).sum(1)
+            to_floor = jnp.where(overlaps.k >= -count, at_first_cut, absorbed)
+            at_floor = jnp.where(overlaps.k < 0, to_floor, at_floor)
+        absorbed = jnp.where(overlaps.k >= 0, to_top, absorbed)
+    return GridState(chain, shifted, absorbed, at_floor)
 
 
 def _transition(generator: AnyArray, time: Number) -> Float[Array, "states states"]:

@@ -25,7 +25,7 @@ _MOST_CELLS = 1024
 
 # A coarser grid than one this quick would take longer to compile than it saves.
 _QUICK_SECONDS = 5.0
-_MOST_SECONDS = 30.0  # by estimate, for the finest grid at three digits
+MOST_SECONDS = 30.0  # by estimate, for the finest grid at three digits
 _TRACED_WORK = 2**20  # segments × states × cells², for which a law takes about half a second
 _DIGITS = np.array([2.5, 3.5, 5.5])  # past each, a traced grid doubles
 
@@ -67,7 +67,7 @@ def doubled_while_affordable(
     facts: Facts, first: int, most: int, cost: Callable[[Facts, int], Cost]
 ) -> list[int]:
     """The cells that a plain call tries in turn. More digits are worth a longer wait."""
-    most_seconds = _MOST_SECONDS * max(_digits(facts) - 2, 1)
+    most_seconds = MOST_SECONDS * max(_digits(facts) - 2, 1)
     tried = [first]
     while (cells := 2 * tried[-1]) <= most:
         seconds, floats = cost(facts, cells)
@@ -184,5 +184,5 @@ def build_spells(facts: Facts, job: Job, by_shifts: bool = False) -> Solution:
     return spells.solve(problem, law.next_to(problem.end), pieces, job)
 
 
-def build_passage(facts: Facts, job: Job) -> Solution:
-    return passage.solve(facts.problem, job)
+def build_passage(facts: Facts, job: Job, by_shifts: bool = False) -> Solution:
+    return passage.solve(facts.problem, job, by_shifts)

@@ -5,7 +5,7 @@ import numpy as np
 from jfluid.jaxtools.arrays import Flags, Number, absolute
 from jfluid.jaxtools.tracing import backend, constant, constants, possibly
 from jfluid.methods.core.problem import Job
-from jfluid.methods.core.questions import OutageProblem, StationaryProblem
+from jfluid.methods.core.questions import OutageProblem, PassageProblem, StationaryProblem
 from jfluid.methods.core.solution import Solution
 from jfluid.methods.schedules import cycles, pace
 from jfluid.methods.schedules.cells import TERMS, Segment
@@ -25,12 +25,29 @@ _FINER_BY = 4  # than the other grid, at about the same cost
 _MOST_JUMPS_TO_CROSS = 8.0  # while the fastest state crosses the buffer
 _MOST_JUMPS_IN_A_SEGMENT = 4.0  # on average
 
+# A passage always starts with atoms, and has only one crossing in which to lose them.
+_MOST_JUMPS_IN_A_PASSAGE = 16.0
+
 _STEP_SECONDS = 2e-5  # for the kernels of one step
 _TERM_SECONDS = 2e-10  # for each term of a product
 
 
+def _width(facts: Facts) -> Number:
+    """Of the grid: the buffer, or the band of levels that a passage moves in."""
+    problem = facts.problem
+    if not isinstance(problem, PassageProblem):
+        return facts.buffer
+    goal = constant(problem.goal)
+    if problem.avoided is not None:
+        return absolute(goal - constant(problem.avoided))
+    is_up = goal > constant(problem.level)
+    return backend(is_up, facts.buffer).where(is_up, goal, facts.buffer - goal)
+
+
 def _is_slow_chain(facts: Facts) -> Flags:
-    """Whether the chain seldom jumps, and one cycle moves the content over much of the buffer."""
+    """Whether the chain seldom jumps, and one cycle moves the content over much of the grid."""
+    if type(facts.problem) is PassageProblem:
+        return crosses_within(facts, _MOST_JUMPS_IN_A_PASSAGE)
     timeline = constants(facts.problem.timeline)
     jumps = _jumps_in_a_cycle(timeline)
     is_slow = crosses_within(facts, _MOST_JUMPS_TO_CROSS) & (
@@ -42,12 +59,13 @@ def _is_slow_chain(facts: Facts) -> Flags:
 
 
 def crosses_within(facts: Facts, jumps: float) -> Flags:
-    """Whether a cycle moves the content far, and it can cross the buffer within so many jumps."""
+    """Whether a cycle moves the content far, and it can cross the grid within so many jumps."""
     timeline = constants(facts.problem.timeline)
+    width = _width(facts)
     speeds = absolute(timeline.net())
     distance = timeline.durations @ speeds.max(1)
-    moves_far = timeline.durations @ speeds.mean(1) >= pace.SLOW_SHARE * facts.buffer
-    return moves_far & (_jumps_in_a_cycle(timeline) * facts.buffer <= jumps * distance)
+    moves_far = timeline.durations @ speeds.mean(1) >= pace.SLOW_SHARE * width
+    return moves_far & (_jumps_in_a_cycle(timeline) * width <= jumps * distance)
 
 
 def _jumps_in_a_cycle(timeline: Timeline) -> Number:
@@ -55,11 +73,19 @@ def _jumps_in_a_cycle(timeline: Timeline) -> Number:
 
 
 def declines(facts: Facts) -> str | None:
-    if not (facts.problem.timeline.repeats and possibly(facts.buffer < np.inf)):
+    if not (facts.problem.timeline.repeats and possibly(_width(facts) < np.inf)):
         return "is only for a finite buffer and a schedule that repeats"
     if not possibly(_is_slow_chain(facts)):
         return "is only for a chain that seldom jumps"
     return grid.declines(facts)
+
+
+def declines_retry(facts: Facts) -> str | None:
+    reason = declines(facts)
+    if not reason and not facts.has_abstract_cost:
+        is_too_slow = cost(facts, _USUAL_CELLS).seconds > grid.MOST_SECONDS
+        return "would take too long" if is_too_slow else None
+    return reason
 
 
 def sizes(facts: Facts) -> list[int]:
@@ -81,7 +107,7 @@ def cost(facts: Facts, cells: int) -> Cost:
 
     timeline = constants(facts.problem.timeline)
     segments = Segment(timeline.generators, timeline.net())
-    width = constant(facts.buffer) + 1e-300
+    width = _width(facts) + 1e-300
     is_average = is_stationary and not facts.problem.at_phases
     shifts = Shifts(width, timeline.period, np.array(True), cells, is_average, is_fine=True)
     steps = shifts.steps(segments, timeline.durations)
@@ -96,3 +122,7 @@ def build(facts: Facts, job: Job) -> Solution:
 
 def build_spells(facts: Facts, job: Job) -> Solution:
     return grid.build_spells(facts, job, by_shifts=True)
+
+
+def build_passage(facts: Facts, job: Job) -> Solution:
+    return grid.build_passage(facts, job, by_shifts=True)
