@@ -51,6 +51,10 @@ class Request(NamedTuple):
         """The name of the column of times."""
         return "phase" if self.phase else "t"
 
+    @property
+    def has_times_or_start(self) -> bool:
+        return bool(self.t or self.phase or self.level) or self.initial is not None
+
     def bound(self, queue: FluidQueue, x: list[float]) -> Reals:
         if self.initial is not None or self.level or self.phase or self.rtol:
             raise ValueError(
@@ -166,7 +170,7 @@ def _by_laws(
 ) -> _Tails:
     if (family := model_file.family_of(document)) is None:
         laws: list[Law] = [request(model_file.queue_of(document))]
-    elif request[:4] != (None, None, 0.0, None) or sensitivity:
+    elif request.has_times_or_start or sensitivity:
         name = "A tandem" if family == "tandem" else "A queue with priorities"
         raise ValueError(f"{name} is solved in the long run only, and without --sensitivity.")
     elif family == "tandem":

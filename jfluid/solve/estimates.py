@@ -37,9 +37,8 @@ def merged(best: Estimate | None, new: Estimate, times: TimeMask, is_rival: bool
     best = best or Estimate(np.zeros(new.value.shape), np.full(new.value.shape, np.inf))
     wins = on_first_axis(times, new.value)
     if is_rival:
-        old_error = constant(best.error) + 0 * constant(
-            best.value
-        )  # NaN if the value is not finite
+        # It is NaN if the value is not finite.
+        old_error = constant(best.error) + 0 * constant(best.value)
         wins = wins & ((constant(new.error) < old_error) | (old_error != old_error))
 
     def pick(new: Reals, old: Reals) -> Reals:

@@ -3,14 +3,16 @@
 import re
 from typing import NamedTuple
 
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
 _POWER = re.compile(r"(?<![A-Za-z])([kKMG]?W|[kmg]w|watts?)(?![A-Za-z/])")
 _ENERGY = re.compile(r"(?<![A-Za-z])([kKMG]?W[hH]|[kmg]?wh)(?![A-Za-z/])")
 _ELECTRIC = re.compile(r"(?i)solar|(?<![a-z])pv|power|grid|batter|inverter|elec")
 
 _STUFF = r"m\^?3|m³|ft\^?3|ft³|[Mm]?[Ll]|[kKMGT]?(?:i?B|b|bits?|bytes?)"
-_SECONDS_IN = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "day": 86400.0}
+_SECONDS_IN_A_NAME = SECONDS_IN | {"sec": SECONDS_IN["s"], "day": SECONDS_IN["d"]}
 _FLOW = re.compile(
-    rf"(?<![A-Za-z])(?:({_STUFF}) ?(?:/|_?per_?|p(?=s))({'|'.join(_SECONDS_IN)})"
+    rf"(?<![A-Za-z])(?:({_STUFF}) ?(?:/|_?per_?|p(?=s))({'|'.join(_SECONDS_IN_A_NAME)})"
     r"|(m3)_?s)(?![A-Za-z])"
 )
 _NAMED_FLOWS = {"cfs": "ft³", "cumecs": "m³", "cms": "m³"}
@@ -46,7 +48,7 @@ def _flow_in(column: str) -> _FlowUnit | None:
     stuff = found[1] or found[3]
     per = found[2] or "s"
     stuff = re.sub(r"b$", "bit", re.sub(r"\^?3", "³", stuff))
-    return _FlowUnit(f"{stuff}/{per}", stuff, _SECONDS_IN[per])
+    return _FlowUnit(f"{stuff}/{per}", stuff, _SECONDS_IN_A_NAME[per])
 
 
 class Unit(NamedTuple):

@@ -68,11 +68,15 @@ class _Scales(NamedTuple):
 
 def _scales(traffic: Traffic) -> _Scales:
     def of_one(generator: AnyArray, pi: AnyArray, rates: AnyArray) -> Array:
+        """Three figures that add up over the sources, and three of which the greatest counts."""
         killing = mmatrix.typical_rate(generator) * (np.arange(len(pi)) == pi.argmax())
         sojourns = mmatrix.inverse(mmatrix.with_restarts(generator), killing)
         exits = -generator.diagonal()
-        sums = pi @ rates**2, pi @ exits, 2 * (pi * rates) @ sojourns @ rates
-        return jnp.stack([*sums, extent(rates), greatest(exits), pi @ sojourns.sum(1)])
+        variance = pi @ rates**2
+        jump_rate = pi @ exits
+        diffusion = 2 * (pi * rates) @ sojourns @ rates
+        memory = pi @ sojourns.sum(1)
+        return jnp.stack([variance, jump_rate, diffusion, extent(rates), greatest(exits), memory])
 
     def of_group(group: Group) -> Float[Array, "classes 6"]:
         return jax.vmap(of_one)(group.generators, group.pi, group.rates)

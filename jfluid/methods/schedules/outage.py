@@ -40,7 +40,6 @@ FEWEST_PHASES_IN_T = 3
 
 _SETTLED = 1e-3  # the relative tolerance to which a long outage's cycles repeat
 
-
 # No more phases are added once they leave only this share of the chance open. Beyond so many
 # cells it falls as their square, as the error of the shifts does.
 _PHASES_RTOL = 3e-4
@@ -237,7 +236,16 @@ class _SizeSearch(NamedTuple):
         step = -excess / (slope * trial)
         is_far = needs_store & (absolute(step) > _SHORT_STEP)
 
-        # The search is for the factor by which to grow or shrink. A jump is often right beside.
+        by_search = self._factor_to_root(starts, trial, excess, step, is_far)
+        factor = xp.where(is_far, by_search, 1 + step)
+        found = Estimate(self._unless_none(trial * factor), error / (self.target * -slope))
+        return found.apply(lambda a: xp.where(needs_store, a, 0.0))
+
+    def _factor_to_root(
+        self, starts: _Starts, trial: Number, excess: Number, newton_step: Number, wanted: Flags
+    ) -> Number:
+        """By which a trial must grow or shrink to meet the target. A jump is often right beside."""
+        xp = np if self.in_python else jnp
         sign = xp.where(excess > 0, 1.0, -1.0)
 
         def still_to_go(factor: Number) -> Number:
@@ -245,19 +253,18 @@ class _SizeSearch(NamedTuple):
             is_lowest = (buffer == self.least) & (sign < 0)
             return xp.where(is_lowest, -1.0, sign * _log_excess(starts, self.target, buffer))
 
+        length = absolute(newton_step)
         factor = roots.first_crossing(
             still_to_go,
             low=xp.ones(()),
-            guess=1 + xp.where(absolute(step) <= _LONG_STEP, absolute(step), _SEARCH_RTOL),
+            guess=1 + xp.where(length <= _LONG_STEP, length, _SEARCH_RTOL),
             at_low=absolute(excess),
             rtol=_SEARCH_RTOL,
-            wanted=is_far,
+            wanted=wanted,
             in_python=self.in_python,
         )
-        safe_factor = xp.where(sign > 0, factor, (1 + _SEARCH_RTOL) / factor)
-        root = self._unless_none(trial * xp.where(is_far, safe_factor, 1 + step))
-        found = Estimate(root, error / (self.target * -slope))
-        return found.apply(lambda a: xp.where(needs_store, a, 0.0))
+        # The search ends just past the root, which on the way down is the unsafe side.
+        return xp.where(sign > 0, factor, (1 + _SEARCH_RTOL) / factor)
 
     def _unless_none(self, size: Number) -> Number:
         return backend(size, self.least).where(size > 2 * self.least, size, 0.0)

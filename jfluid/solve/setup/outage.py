@@ -19,28 +19,27 @@ _MOST_SECONDS = 15.0  # by estimate, for one chance on the finest grid
 _MOST_STATES_FOR_FINER_TRACE = 8
 _MOST_FACTOR = 512
 
-# Up to so many, a path crosses a few of the fewest even cells between two jumps. Shifts then take
-# a sixth of the products that steps do, or less.
+# Up to so many, a path crosses about one of the fewest even cells between two jumps.
 _MOST_JUMPS_TO_CROSS = 32.0
 
 # Each has at least 1.6 times the cells of the one before. So even at a jump, where the error falls
 # only as 1 / cells, twice their difference covers it.
-_STEPPED = {
-    20: Resolution(20, phases=24, rounds=0),
-    32: Resolution(32, phases=48, rounds=1),
-    52: Resolution(52, phases=72, rounds=3),
-    84: Resolution(84, phases=96, rounds=5),
-}
-_SHIFTED = {
-    30: Resolution(30, phases=24, rounds=0, by_shifts=True),
-    48: Resolution(48, phases=24, rounds=6, by_shifts=True),
-    78: Resolution(78, phases=24, rounds=3, by_shifts=True),
-    125: Resolution(125, phases=48, rounds=8, by_shifts=True),
-    200: Resolution(200, phases=60, rounds=8, by_shifts=True),
-    320: Resolution(320, phases=96, rounds=9, by_shifts=True),
-    512: Resolution(512, phases=144, rounds=9, by_shifts=True),
-    820: Resolution(820, phases=192, rounds=9, by_shifts=True),
-}
+_STEPPED = (
+    Resolution(20, phases=24, rounds=0),
+    Resolution(32, phases=48, rounds=1),
+    Resolution(52, phases=72, rounds=3),
+    Resolution(84, phases=96, rounds=5),
+)
+_SHIFTED = (
+    Resolution(30, phases=24, rounds=0, by_shifts=True),
+    Resolution(48, phases=24, rounds=6, by_shifts=True),
+    Resolution(78, phases=24, rounds=3, by_shifts=True),
+    Resolution(125, phases=48, rounds=8, by_shifts=True),
+    Resolution(200, phases=60, rounds=8, by_shifts=True),
+    Resolution(320, phases=96, rounds=9, by_shifts=True),
+    Resolution(512, phases=144, rounds=9, by_shifts=True),
+    Resolution(820, phases=192, rounds=9, by_shifts=True),
+)
 
 # Exact shifts keep a jump sharp, and it then has no derivative. Steps smear it over a cell.
 _FOR_DERIVATIVES_OF_JUMPS = Resolution(32, phases=144, rounds=8)
@@ -52,11 +51,11 @@ Try = tuple[int, ...]
 class Ladder(NamedTuple):
     """The tries of one solver."""
 
-    resolutions: dict[int, Resolution]
+    resolutions: tuple[Resolution, ...]
     tries: tuple[Try, ...]
     traced_tries: tuple[Try, Try]  # for many states and for few; each grid is compiled for it
     cost_of_passage: Callable[[Facts, int], Cost]
-    first_if_smooth: tuple[Try, ...] = ()  # for a chain whose atoms have faded
+    coarser_tries: tuple[Try, ...] = ()  # these come first, unless the chain is slow
 
     def sizes(self, facts: Facts) -> list[int]:
         """The finest cells of each try."""
@@ -70,7 +69,7 @@ class Ladder(NamedTuple):
 
     def cost(self, facts: Facts, cells: int) -> Cost:
         """That of a passage for each phase, but some phases share each kernel."""
-        finest = _for_time(facts, self.resolutions[cells])
+        finest = _for_time(facts, self._resolution(cells))
         seconds, floats = self.cost_of_passage(facts, cells)
         phases = finest.phases + finest.rounds * POINTS_AT_ONCE
         return Cost(seconds * phases / 4, floats * POINTS_AT_ONCE)
@@ -79,7 +78,7 @@ class Ladder(NamedTuple):
         problem = facts.problem
         assert isinstance(problem, OutageProblem)
         problem.distribution()  # this refuses a chain that has no long run
-        tried = [self.resolutions[cells] for cells in self._tries(facts)[job.size]]
+        tried = [self._resolution(cells) for cells in self._tries(facts)[job.size]]
         for_derivatives = None
         if is_traced(problem) or not facts.sees_errors:
             smeared = _FOR_DERIVATIVES_OF_JUMPS if tried[-1].by_shifts else tried[-1]
@@ -94,13 +93,16 @@ class Ladder(NamedTuple):
             in_python=facts.sees_errors,
         )
 
+    def _resolution(self, cells: int) -> Resolution:
+        return next(each for each in self.resolutions if each.cells == cells)
+
     def _tries(self, facts: Facts) -> dict[int, Try]:
         """By their finest cells. Under a trace there is one."""
         tries = self.tries
         if not facts.sees_errors:
             tries = (self.traced_tries[facts.states <= _MOST_STATES_FOR_FINER_TRACE],)
         elif shifts.declines(facts):
-            tries = self.first_if_smooth + tries
+            tries = self.coarser_tries + tries
         return {cells[-1]: cells for cells in tries}
 
 
@@ -115,7 +117,7 @@ BY_SHIFTS = Ladder(
     tries=((48, 125, 200), (48, 125, 320, 512), (48, 125, 320, 512, 820)),
     traced_tries=((48, 125, 200), (48, 320, 512)),
     cost_of_passage=shifts.cost,
-    first_if_smooth=((30, 78, 125),),
+    coarser_tries=((30, 78, 125),),
 )
 
 
@@ -128,7 +130,7 @@ def shifts_decline(facts: Facts) -> str | None:
 
 def _for_time(facts: Facts, resolution: Resolution) -> Resolution:
     """There are more phases if t is short beside the cycle."""
-    fewest = _STEPPED[20].phases
+    fewest = _STEPPED[0].phases
     factor = 1
     t = concrete_value(facts.t)
     if t is not None and t[0] > 0:
