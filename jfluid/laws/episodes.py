@@ -44,7 +44,7 @@ from jfluid.models.system import End, System
 from jfluid.solve.choice import choose
 from jfluid.solve.facts import Facts
 from jfluid.solve.run import Query, start
-from jfluid.solve.setup.stationary import cost_with_regimes
+from jfluid.solve.setup.transform import effort_with_regimes
 from jfluid.support.limits import require_memory
 
 _ENDS = "empty", "full"
@@ -87,7 +87,7 @@ class Episodes(Record, abc.ABC):
 
     _level: Number
     _end: End | None = static()
-    _laws: Memo
+    _known: Memo
 
     @property
     @abc.abstractmethod
@@ -97,7 +97,7 @@ class Episodes(Record, abc.ABC):
     @property
     def duration(self) -> Law:
         """The law of a spell's length."""
-        return self._laws.once("duration", lambda: self._law(is_amount=False))
+        return self._known.once("duration", lambda: self._law(is_amount=False))
 
     @property
     def amount(self) -> Law:
@@ -106,7 +106,7 @@ class Episodes(Record, abc.ABC):
             raise ValueError(
                 'Only a spell at an end turns fluid away. For an amount, ask for "empty" or "full".'
             )
-        return self._laws.once("amount", lambda: self._law(is_amount=True))
+        return self._known.once("amount", lambda: self._law(is_amount=True))
 
     def __repr__(self) -> str:
         return f"<spells in which the buffer is {self._where}>"
@@ -162,13 +162,14 @@ class _WithoutSchedule(Episodes):
             problem = SpellProblem(
                 self._system,
                 initial=first_state,
-                end=self._end,
+                at_end=self._known.once("end", functools.partial(self._system.at_end, self._end)),
                 is_amount=is_amount,
                 condition=condition,
             )
         facts = Facts(problem, None, self._tolerance)
         kind = _Amount if is_amount else Law if self._end else _LengthAbove
-        return kind(start(facts, choose(facts)), valid, self._inputs)
+        plan = self._known.once("plan", lambda: choose(facts))  # it suits both laws
+        return kind(start(facts, plan), valid, self._inputs)
 
 
 class _InCycle(Episodes):
@@ -222,8 +223,8 @@ def episodes(
     if system.is_scheduled:
         return _in_cycle(system, end, tolerance, valid, inputs)
 
-    floats = cost_with_regimes(Facts(StationaryProblem(system), None, SIX_DIGITS), 0).floats
-    require_memory(floats, f"Finding the spells of {system.states:,} states")
+    effort = effort_with_regimes(Facts(StationaryProblem(system), None, SIX_DIGITS), points=1)
+    require_memory(effort.numbers, f"Finding the spells of {system.states:,} states")
     valid &= require_stable(system, _IF_UNSTABLE)
     table = system.regime_table()
     require_one_closed_class(constant(table.generators).sum(0), "")

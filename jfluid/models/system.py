@@ -69,13 +69,14 @@ class System(Record):
 
     def at_end(self, end: End) -> AtEnd:
         """What a `max_rate` turns away there counts in the excess too."""
-        table = self.without_limit().regime_table()
+        limited = self.regime_table()
+        table = limited if self.max_rate is None else self.without_limit().regime_table()
         level = np.zeros(()) if end == "empty" else on_host(self.buffer)
         inward = table.above(level) if end == "empty" else table.at(level)
         outward = -1 if end == "empty" else 1
         xp = backend(table, self.max_rate)
         regime = table.holding(level)
-        net_inside = xp.asarray(self.regime_table().net())[inward]
+        net_inside = xp.asarray(limited.net())[inward]
         excess = outward * xp.asarray(table.net())[regime]
         generator = xp.asarray(on_host(table.generators))[regime]
         return AtEnd(

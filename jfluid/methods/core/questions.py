@@ -10,7 +10,7 @@ from jfluid.jaxtools.records import static
 from jfluid.jaxtools.tracing import backend, constant, on_host
 from jfluid.methods.core.problem import Problem
 from jfluid.models import envelope
-from jfluid.models.system import End
+from jfluid.models.system import AtEnd, End
 from jfluid.models.timeline import Rates
 
 Atoms = Float[AnyArray, "times atoms"]
@@ -135,7 +135,7 @@ class SpellProblem(Problem):
     name = "episodes"
     noun = "length of a spell"
 
-    end: End = static(kw_only=True)
+    at_end: AtEnd = dataclasses.field(kw_only=True)
     is_amount: bool = static(kw_only=True)
     condition: Number = dataclasses.field(kw_only=True)  # of `initial`
 

@@ -91,6 +91,6 @@ def _time_on_clock(
 
 def solve(problem: Problem, job: Job) -> PhaseType:
     assert isinstance(problem, SpellProblem) and problem.initial is not None
-    generator, stays, excess = problem.system.at_end(problem.end)
-    clock = excess if problem.is_amount else jnp.ones(len(excess))
+    generator, stays, excess = problem.at_end
+    clock = excess if problem.is_amount else np.ones(len(excess))
     return _time_on_clock(generator, stays, clock, problem.initial, problem.condition)
