@@ -14,7 +14,15 @@ from jfluid.jaxtools.branching import compute_if, unless_ruled_out
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.records import static
-from jfluid.jaxtools.tracing import Memo, backend, constant, constants, eager_if_concrete, on_host
+from jfluid.jaxtools.tracing import (
+    Memo,
+    backend,
+    constant,
+    constants,
+    eager_if_concrete,
+    is_abstract,
+    on_host,
+)
 from jfluid.methods.core.problem import InitialLaw, Job, Problem
 from jfluid.methods.core.solution import (
     TINIEST,
@@ -185,7 +193,9 @@ def _without_unused_code(scheme: Discretization, inputs: GridInputs) -> Discreti
     arrays = constants((scheme.grid, scheme.clock, scheme.segments))
     is_stiff, is_slow = eager_if_concrete(pace.pace_of)(*arrays, horizon)
     # Code that has more ways serves as well, so a search does not compile each combination.
-    ways = _ways_so_far(inputs.when, scheme.segments.net.shape)
+    # A trace needs all the ways, which says nothing of later plain calls.
+    is_known = not is_abstract(is_stiff, is_slow)
+    ways = _ways_so_far(inputs.when, scheme.segments.net.shape) if is_known else set()
     ways.update(unless_ruled_out(is_stiff, ["stiff"], []))
     ways.update(unless_ruled_out(is_slow & (not is_transient), ["slow"], []))
     return dataclasses.replace(scheme, may_be_stiff="stiff" in ways, may_be_slow="slow" in ways)
