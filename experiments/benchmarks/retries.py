@@ -9,6 +9,8 @@ import jfluid as jf
 from jfluid.solve.run import Query
 
 PATIENT = jf.Transform(retry_seconds=math.inf)
+WEATHER = jf.Source([[0, 0.05, 0.02], [0.08, 0, 0.01], [0.1, 0.1, 0]], [0, 1.7, 0.6])
+SLOW_WEATHER = jf.FluidQueue(WEATHER, jf.Schedule([16, 8], [1.0, 0.4]), 6.0)
 
 
 def stiff(rate, leaving, rates=(0, 3, 2)):
@@ -36,6 +38,7 @@ SLOW = {
         jf.transient(jf.FluidQueue(jf.OnOff(200, 0.4, 1.0), 62.0), 8.0, initial=120, level=3.0),
         [20.0],
     ),
+    "exact shifts": lambda: (jf.first_passage(SLOW_WEATHER, 0.0, level=3.0), [8.0]),
 }
 
 
