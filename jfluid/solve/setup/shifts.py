@@ -108,7 +108,8 @@ def cost(facts: Facts, cells: int) -> Cost:
     timeline = constants(facts.problem.timeline)
     segments = Segment(timeline.generators, timeline.net())
     width = _width(facts) + 1e-300
-    is_average = is_stationary and not facts.problem.at_phases
+    is_over_cycle = is_stationary and not facts.problem.at_phases
+    is_average = is_over_cycle or isinstance(facts.problem, OutageProblem)
     shifts = Shifts(width, timeline.period, np.array(True), cells, is_average, is_fine=True)
     steps = shifts.steps(segments, timeline.durations)
     each = _STEP_SECONDS + _TERM_SECONDS * cells * TERMS * facts.states * (facts.states + 2 * TERMS)
