@@ -4,7 +4,8 @@ Under `vmap`, `lax.cond` runs both branches if its test differs between the elem
 first reduced over the whole batch is one value, so the branch stays a real one.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
@@ -62,3 +63,20 @@ def compute_or_zeros(needed: Flags, compute: Callable[[], T]) -> T:
 def unless_ruled_out(needed: Flags, general: T, special: T) -> T:
     """`special` if the flags are concrete and none is set. `general` must serve either way."""
     return general if possibly(needed) else special
+
+
+def is_ever_needed(kind: Hashable, branch: str, needed: Flags) -> bool:
+    """Whether a branch may be needed now, or an earlier call of this kind has needed it.
+
+    Code that has more branches serves as well, so a search does not compile each combination. An
+    abstract flag says nothing of later calls, and is not remembered.
+    """
+    so_far = _branches_so_far(kind)
+    if possibly(needed) and not is_abstract(needed):
+        so_far.add(branch)
+    return possibly(needed) or branch in so_far
+
+
+@functools.lru_cache(256)
+def _branches_so_far(kind: Hashable) -> set[str]:
+    return set()

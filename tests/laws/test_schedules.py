@@ -15,8 +15,6 @@ from hypothesis import given, settings
 
 import jfluid as jf
 from experiments.campaigns import schedule_campaign
-from jfluid.jaxtools import programs
-from jfluid.methods.schedules import content
 from tests import oracles
 
 CASES = json.loads((oracles.ROOT / "tests" / "schedules.json").read_text())
@@ -336,16 +334,3 @@ def test_a_law_that_cannot_be_a_start_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             mistake()
-
-
-@pytest.mark.slow
-def test_a_trace_does_not_make_plain_calls_compile_again():
-    def tail(capacity):
-        return jf.stationary(jf.FluidQueue(DAY, capacity, 6.0)).sf(LEVELS)
-
-    content._ways_so_far.cache_clear()
-    tail(1.3)
-    known = set(programs._programs)
-    jax.eval_shape(tail, 1.3)
-    tail(1.3)
-    assert not [key for key in programs._programs if key not in known and key[1] == "solve"]

@@ -1,7 +1,6 @@
 """The law of the content under a schedule, or after a start from another law."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -10,19 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jfluid.jaxtools.arrays import AnyArray, Flags, Number
-from jfluid.jaxtools.branching import compute_if, unless_ruled_out
+from jfluid.jaxtools.branching import compute_if, is_ever_needed
 from jfluid.jaxtools.compiling import compiled
 from jfluid.jaxtools.either import jnp, lax
 from jfluid.jaxtools.records import static
-from jfluid.jaxtools.tracing import (
-    Memo,
-    backend,
-    constant,
-    constants,
-    eager_if_concrete,
-    is_abstract,
-    on_host,
-)
+from jfluid.jaxtools.tracing import Memo, backend, constant, constants, eager_if_concrete, on_host
 from jfluid.methods.core.problem import InitialLaw, Job, Problem
 from jfluid.methods.core.solution import (
     TINIEST,
@@ -192,18 +183,12 @@ def _without_unused_code(scheme: Discretization, inputs: GridInputs) -> Discreti
     horizon = constant(inputs.t).max() if is_transient else np.array(np.inf)
     arrays = constants((scheme.grid, scheme.clock, scheme.segments))
     is_stiff, is_slow = eager_if_concrete(pace.pace_of)(*arrays, horizon)
-    # Code that has more ways serves as well, so a search does not compile each combination.
-    # A trace needs all the ways, which says nothing of later plain calls.
-    is_known = not is_abstract(is_stiff, is_slow)
-    ways = _ways_so_far(inputs.when, scheme.segments.net.shape) if is_known else set()
-    ways.update(unless_ruled_out(is_stiff, ["stiff"], []))
-    ways.update(unless_ruled_out(is_slow & (not is_transient), ["slow"], []))
-    return dataclasses.replace(scheme, may_be_stiff="stiff" in ways, may_be_slow="slow" in ways)
-
-
-@functools.lru_cache(256)
-def _ways_so_far(when: When, segments_and_states: tuple[int, ...]) -> set[str]:
-    return set()
+    kind = inputs.when, scheme.segments.net.shape
+    return dataclasses.replace(
+        scheme,
+        may_be_stiff=is_ever_needed(kind, "implicit steps", is_stiff),
+        may_be_slow=is_ever_needed(kind, "slow modes", is_slow & (not is_transient)),
+    )
 
 
 def _outside_support(grids: TwoGrids, support: Support, x: Points) -> tuple[AnyArray, AnyArray]:
