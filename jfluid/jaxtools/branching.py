@@ -60,11 +60,6 @@ def compute_or_zeros(needed: Flags, compute: Callable[[], T]) -> T:
     return compute_if(needed, compute, jax.tree.map(zeros, jax.eval_shape(compute)))
 
 
-def unless_ruled_out(needed: Flags, general: T, special: T) -> T:
-    """`special` if the flags are concrete and none is set. `general` must serve either way."""
-    return general if possibly(needed) else special
-
-
 def is_ever_needed(kind: Hashable, branch: str, needed: Flags) -> bool:
     """Whether a branch may be needed now, or an earlier call of this kind has needed it.
 
