@@ -5,7 +5,12 @@ import numpy as np
 from jfluid.jaxtools.arrays import Flags, Number, absolute
 from jfluid.jaxtools.tracing import backend, constant, constants, possibly
 from jfluid.methods.core.problem import Job
-from jfluid.methods.core.questions import OutageProblem, PassageProblem, StationaryProblem
+from jfluid.methods.core.questions import (
+    CycleSpellProblem,
+    OutageProblem,
+    PassageProblem,
+    StationaryProblem,
+)
 from jfluid.methods.core.solution import Solution
 from jfluid.methods.schedules import cycles, pace
 from jfluid.methods.schedules.cells import TERMS, Segment
@@ -93,7 +98,8 @@ def sizes(facts: Facts) -> list[int]:
     if not facts.sees_errors:
         cells = max(_USUAL_CELLS, _FINER_BY * grid.traced_cells(facts))
         return [min(cells * 2 ** grid.doublings(facts) // 2, _MOST_CELLS)]
-    first = _CELLS_FOR_A_FLOW if grid.is_mean_flow(facts) else _USUAL_CELLS
+    is_rough_spell = isinstance(facts.problem, CycleSpellProblem) and not grid.doublings(facts)
+    first = _CELLS_FOR_A_FLOW if grid.is_mean_flow(facts) or is_rough_spell else _USUAL_CELLS
     return grid.doubled_while_affordable(facts, first, _MOST_CELLS, cost)
 
 
