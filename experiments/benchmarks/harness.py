@@ -38,7 +38,7 @@ def race(rounds=5, **rivals):
         end = time.perf_counter() + WARM_UP_SECONDS * (work_so_far() != before)
         while time.perf_counter() < end:
             earlier = sorted(tiers())
-            function()
+            timed(function)  # it waits, or the first turn would pay for the runs still queued
             if sorted(tiers()) != earlier:
                 end = time.perf_counter() + WARM_UP_SECONDS
     turns = [{name: timed(function) for name, function in rivals.items()} for _ in range(rounds)]
